@@ -6,6 +6,13 @@ import numpy as np
 import torch
 
 import torchorb
+from torchorb.meshes.curves import Curves
+from torchorb.meshes.elements import ElementMesh
+from torchorb.meshes.rational import RationalMesh
+from torchorb.solvers.iterate import Start, Terms
+from torchorb.solvers.on_elements import OnElements
+from torchorb.solvers.on_rational import OnRational
+from torchorb.solvers.problem import CurveProblem
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "scripts" / "examples"
@@ -65,6 +72,28 @@ def solve(system, origin, destination, shift=None, bump=None, guess=None, **sett
 
 def random(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def random_problem(name, device=CPU, preconditioner="all", elements=False, free=None, seed=0):
+    """A problem on a small grid, and two random curves for it."""
+    system = torchorb.load_system(name)
+    resolution = tuple(12 for _ in system.space().resolution)
+    host, field = system.field(resolution), system.field(resolution, (), device)
+    coupled = {"diagonal": 0, "all": host.size}.get(preconditioner, min(4, host.size - 1))
+    if elements:
+        scheme = OnElements(field, coupled)
+        meshes = [
+            ElementMesh.single(np.array(edges), 5)
+            for edges in ([-4, -1, 0, 0.5, 6], [0, 1, 2, 3, 4])
+        ]
+    else:
+        scheme = OnRational(field, coupled, stiff_rest=preconditioner == "stiff")
+        meshes = [RationalMesh.single(19, scale) for scale in (5.0, 30.0)]
+    names, ones = (free,) if free else (), torch.ones(2, dtype=torch.float64)
+    values = torch.tensor([[system.parameters[each] for each in names]] * 2, dtype=torch.float64)
+    modes = host.unpack(0.1 * random(2, 21, host.size, seed=seed))
+    curves = Curves(modes, resolution, meshes[0].concatenate(meshes), values)
+    return CurveProblem(scheme, names, host.shift_axes), Start(curves, Terms(ones, ones, ones))
 
 
 def ks_defect(orbit):

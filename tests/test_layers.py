@@ -1,22 +1,29 @@
-import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from cases import ROOT
 
-import torchorb
 
-LAYERS = ["errors", "systems", "curves", "solvers", "workflows", "io", "report", "api", "cli"]
-
-
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_a_layer_imports_only_from_those_before_it(layer):
-    source = "".join(path.read_text() for path in (ROOT / "torchorb" / layer).rglob("*.py"))
-    used = set(re.findall(r"from torchorb\.(\w+)", source))
-    assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
-
-
-def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text()
-    for name in torchorb.__all__:
-        assert getattr(torchorb, name).__doc__, name
-        assert re.search(rf"`{name}\b", manual), name
+@pytest.mark.parametrize(
+    ("module", "line"),
+    [
+        ("equations/base.py", ""),
+        ("equations/base.py", "import torchorb.cli.main"),
+        ("refinement/state.py", "def later():\n    from torchorb.refinement import loop"),
+    ],
+)
+def test_the_linter_passes_the_code_and_catches_an_upward_import_or_a_circle(
+    tmp_path, module, line
+):
+    shutil.copytree(
+        ROOT / "torchorb", tmp_path / "torchorb", ignore=shutil.ignore_patterns("*.pyc")
+    )
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    with (tmp_path / "torchorb" / module).open("a") as file:
+        file.write(f"{line}\n")
+    linter = Path(sys.executable).with_name("lint-imports")
+    result = subprocess.run([linter, "--no-cache"], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, "BROKEN" in result.stdout) == (bool(line), bool(line))

@@ -10,16 +10,16 @@ if TYPE_CHECKING:
     from torchorb.api.inputs import Member, load_system
     from torchorb.api.solving import connect, continue_orbit, equilibria, reproduce, search
     from torchorb.api.stored import load_orbit, plot, save_orbit, verify
+    from torchorb.ends.equilibrium import Equilibrium
+    from torchorb.equations.ode import ODE
+    from torchorb.equations.pde import PDE
     from torchorb.errors import InputError
-    from torchorb.systems.ode import ODE
-    from torchorb.systems.pde import PDE
-    from torchorb.systems.symmetry import Symmetry
-    from torchorb.workflows.continuation import Branch
-    from torchorb.workflows.ends import Equilibrium
-    from torchorb.workflows.orbit import Orbit, Status
-    from torchorb.workflows.search.records import Network
-    from torchorb.workflows.settings import Settings
-    from torchorb.workflows.verify import Verification
+    from torchorb.refinement.orbit import Orbit, Status
+    from torchorb.refinement.settings import Settings
+    from torchorb.studies.continuation import Branch
+    from torchorb.studies.search.records import Network
+    from torchorb.studies.verify import Verification
+    from torchorb.symmetry.operations import Symmetry
 
 __all__ = [
     "ODE", "PDE", "Branch", "Equilibrium", "InputError", "Member", "Network", "Orbit", "Settings",
@@ -33,15 +33,15 @@ _HOMES = {
     "api.solving": "connect continue_orbit equilibria reproduce search",
     "api.stored": "load_orbit plot save_orbit verify",
     "errors": "InputError",
-    "systems.ode": "ODE",
-    "systems.pde": "PDE",
-    "systems.symmetry": "Symmetry",
-    "workflows.continuation": "Branch",
-    "workflows.ends": "Equilibrium",
-    "workflows.orbit": "Orbit Status",
-    "workflows.search.records": "Network",
-    "workflows.settings": "Settings",
-    "workflows.verify": "Verification",
+    "equations.ode": "ODE",
+    "equations.pde": "PDE",
+    "symmetry.operations": "Symmetry",
+    "studies.continuation": "Branch",
+    "ends.equilibrium": "Equilibrium",
+    "refinement.orbit": "Orbit Status",
+    "studies.search.records": "Network",
+    "refinement.settings": "Settings",
+    "studies.verify": "Verification",
 }
 
 

@@ -11,9 +11,9 @@ from instruments import median_seconds
 from rivals import BvpSettings, by_collocation, by_shooting
 
 import torchorb
-from torchorb.curves.grid import time_grid
-from torchorb.systems.fourier_basis import invariant_basis
-from torchorb.workflows.paper import ROWS
+from torchorb.meshes.chebyshev import time_grid
+from torchorb.spaces.fourier_basis import invariant_basis
+from torchorb.studies.paper import ROWS
 
 ARC_LENGTHS = {1: 3.71999, 5: 18.65709, 7: 17.67461, 8: 20.00510}
 PAPER_STEPS = 1.25e6
@@ -67,14 +67,14 @@ def against_bvp(device: str, repeats: int) -> Iterator[Row]:
     for number in ARC_LENGTHS:
         row = ROWS[number]
         origin, destination = states[row.origin], states[row.destination]
-        turned = system.act(system.translation([row.shift]), destination.modes)
+        turned = destination.transformed(system.space().translation([row.shift])).modes
         sines = [-2 * modes.imag[1:].numpy() for modes in (origin.modes, turned)]
 
         def ours(
             origin: Any = origin, destination: Any = destination, shift: float = row.shift
         ) -> Any:
             # Fresh copies, so that no eigenvalues are remembered from an earlier repeat.
-            ends = (torchorb.Equilibrium(system, e.modes, e.label) for e in (origin, destination))
+            ends = (torchorb.Equilibrium.at(system, e, e.label) for e in (origin, destination))
             return torchorb.connect(
                 system, torchorb.Member(*ends, shift), torchorb.Settings(device=device)
             )[0]

@@ -1,6 +1,7 @@
 """Single iterations: overhead, batching, and scaling with size."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,14 +10,17 @@ from against_rivals import Row
 from instruments import HostReads, Launches, median_seconds
 
 import torchorb
-from torchorb.curves.batch import Curves
-from torchorb.curves.guesses import blend
-from torchorb.curves.residual import curve_linearization, residual
+from torchorb.ends.routes import Route
+from torchorb.guesses.blends import blend
+from torchorb.guesses.seeds import SEEDED_SECTIONS
+from torchorb.meshes.rational import RationalMesh
+from torchorb.refinement import setup
+from torchorb.refinement.observer import Tag
+from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import StopRule, run
+from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import GaussNewton
-from torchorb.workflows.job import Job
-from torchorb.workflows.refine import Refiner
-from torchorb.workflows.search.plan import SECTIONS
+from torchorb.solvers.on_rational import curve_linearization
 
 CG_STEPS = 5
 """Each timed Gauss-Newton iteration does this many, which is typical, so that all do like work."""
@@ -30,20 +34,21 @@ def problem_of(
     width: float,
     device: str,
     symmetric: bool = True,
-) -> tuple[Any, Curves]:
+) -> tuple[Any, Start]:
     """The problem that a solve would set up on this grid, and the tanh guess."""
-    system = ends[0].system
-    modes = [system.resample(end.modes, points) for end in ends]
-    guess = blend(*modes, sections, scale, width)
-    symmetries = system.stabilizer(torch.stack(modes)) if symmetric else ()
-    job = Job("", guess, guess, symmetries, width, "", "")
-    return Refiner(system, torchorb.Settings(device=device)).problem([job]), guess
+    route, settings = Route.most_symmetric(*ends), torchorb.Settings(device=device)
+    route = route if symmetric else replace(route, symmetries=())
+    guess = blend(route, widen=width / route.time_scale())
+    curve = guess.on(RationalMesh.single(sections, scale), route.system.space().with_points(points))
+    attempt = replace(setup.first_attempt(Tag(""), guess, settings), curve=curve)
+    problem = setup.problem_for(attempt, settings, find_device(device))
+    return problem, setup.start_of(attempt, problem)
 
 
-def iteration(problem: Any, guess: Curves, batch: int) -> Callable[[], Any]:
-    method = GaussNewton(problem.time_scale**-2, None, CG_STEPS)
+def iteration(problem: Any, start: Start, batch: int) -> Callable[[], Any]:
+    method = GaussNewton(1.0, None, CG_STEPS)
     return partial(
-        method.advance, problem, method.start(problem.start(Curves.concatenate([guess] * batch)))
+        method.advance, problem, method.start(problem.start(Start.concatenate([start] * batch)))
     )
 
 
@@ -57,17 +62,16 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 def _residual_overhead(ends: list[Any], device: str, repeats: int) -> Iterator[Row]:
     for symmetric in (True, False):
         problem, guess = problem_of(ends, 64, 550, 55, 1, device, symmetric)
-        point = problem.start(Curves.concatenate([guess] * 32))
-        space, grid, matrix = problem.space, problem.grid, problem.grid.derivative.matrix
-        modes = space.unpack(point.x)
+        point = problem.start(Start.concatenate([guess] * 32))
+        field, matrix = problem.field, point.mesh.grid.derivative.matrix
+        modes = field.unpack(point.x)
         real, inner = torch.view_as_real(modes).flatten(-2), matrix[:, 1:-1].T.contiguous()
         interior, values = real[:, 1:-1].contiguous(), torch.fft.irfft(modes)
 
-        def ours(space: Any = space, grid: Any = grid, point: Any = point) -> None:
-            _, weighted = residual(space, grid, point.x, point.scale, {})
-            curve_linearization(grid, space.linearize(point.x[:, 1:-1]), point.scale).adjoint(
-                weighted
-            )
+        def ours(field: Any = field, point: Any = point) -> None:
+            states, velocity = point.mesh.sample(point.x)
+            weighted = (field.rhs(states) - velocity).mul_(point.mesh.grid.root_weights)
+            curve_linearization(point.mesh, field.linearize(states)).adjoint(weighted)
 
         def bare(
             products: Any = ((matrix, real), (inner, interior)), fields: Any = (modes, values)
@@ -89,7 +93,7 @@ def kernels(device: str, repeats: int) -> Iterator[Row]:
     yield from _residual_overhead(ends, device, repeats)
 
     for symmetric in (True, False):
-        coarse = problem_of(ends, 32, SECTIONS, 22, 1, device, symmetric)
+        coarse = problem_of(ends, 32, SEEDED_SECTIONS, 22, 1, device, symmetric)
         one, many = median_seconds(
             iteration(*coarse, 1), iteration(*coarse, 64), repeats=3 * repeats
         )
@@ -119,10 +123,10 @@ def kolmogorov(device: str, repeats: int) -> Iterator[Row]:
     for symmetric in (True, False):
         for points in (32, 64, 128):
             problem, guess = problem_of(ends, points, 100, 40, 16, device, symmetric)
-            (finished,) = run(problem, GaussNewton(16**-2), [guess], StopRule(1e-4, 20))
+            (finished,) = run(problem, GaussNewton(1.0), [guess], StopRule(1e-4, 20))
             last, call = finished.history[-1], iteration(problem, guess, 1)
             (seconds,) = median_seconds(call, repeats=min(repeats, 2))
-            label = f"Kolmogorov {points}², {problem.space.size} unknowns per section"
+            label = f"Kolmogorov {points}², {problem.field.size} unknowns per section"
             work = f"{last['iteration']:.0f} iterations with {last['effort']:.0f} CG steps"
             work += f" ({finished.stop.name.lower()})"
             yield (

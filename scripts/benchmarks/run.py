@@ -11,8 +11,9 @@ import torch
 from against_rivals import Row, against_bvp, paper_grids
 from instruments import median_seconds
 from kernels import kernels, kolmogorov
+from mesh_choice import meshes
 
-from torchorb.workflows.settings import find_device
+from torchorb.runtime.devices import find_device
 
 
 def start_up(device: str, repeats: int) -> Iterator[Row]:
@@ -21,7 +22,10 @@ def start_up(device: str, repeats: int) -> Iterator[Row]:
     yield "`torchorb --help`", "< 0.5 s", f"{median_seconds(call, repeats=repeats)[0]:.2f} s"
 
 
-PARTS = {part.__name__: part for part in (against_bvp, paper_grids, kernels, start_up, kolmogorov)}
+PARTS = {
+    part.__name__: part
+    for part in (against_bvp, paper_grids, meshes, kernels, start_up, kolmogorov)
+}
 
 
 def main() -> None:

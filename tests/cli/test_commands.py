@@ -34,6 +34,24 @@ def test_no_orbit_is_status_1_with_advice(cli):
     assert "local minimum" in result.out and "--free" in result.out
 
 
+def test_a_near_miss_is_status_1_in_every_command(cli):
+    result = cli(*FRONT, "-p", "c=0.3535534", "--json")
+    (orbit,) = result.json["orbits"]
+    assert (result.status, orbit["status"], orbit["error"]) == (1, "near miss", None)
+    checked = cli("verify", orbit["file"], "--json")
+    assert (checked.status, checked.json["orbits"][0]["status"]) == (1, "near miss")
+    branch = cli("continue", orbit["file"], "--vary", "a=0.3")
+    assert branch.status == 1 and "near miss" in branch.out
+
+
+def test_accuracy_bounds_the_error_and_the_device_is_reported(cli):
+    (orbit,) = cli(*KS, "--accuracy", "1e-3", "--device", "cpu", "--json").json["orbits"]
+    assert (orbit["status"], orbit["device"]) == ("converged", "cpu")
+    assert orbit["error"] < 1e-3 and orbit["defect"] > 1e-6
+    assert cli("verify", orbit["file"], "--accuracy", "1e-3").status == 0
+    assert cli("verify", orbit["file"], "--accuracy", "1e-9").status == 1
+
+
 def test_equilibria_files_serve_as_states(cli):
     found = cli("equilibria", "lorenz", "-p", "rho=2", "--out", "e", "--json").json["equilibria"]
     assert [(e["label"], e["unstable_dimension"]) for e in found] == [("E0", 1), ("E1", 0)]
@@ -83,6 +101,7 @@ def test_a_run_folder_resumes_or_names_what_differs(cli):
         ([*KS, "--shift", "1/0"], "--shift"),
         ([*KS, "--method", "newton"], "method must be"),
         ([*KS, "--tol", "0"], "tol must be"),
+        ([*KS, "--accuracy", "1"], "accuracy must be"),
         ([*KS, "-N", "33"], "even"),
         ([*KS, "-M", "1000000"], "memory"),
         ([*KS, "-N", "100000000"], "memory"),

@@ -13,7 +13,7 @@ import pytest
 from cases import NAGUMO
 
 import torchorb
-from torchorb.workflows.search.executors import worker_environments
+from torchorb.studies.search.executors import worker_environments
 
 SEARCH = ["search", NAGUMO, "--seeds", "3", "-p", "c=0.5", "--json"]
 
@@ -128,6 +128,7 @@ def test_a_long_solve_resumes_from_its_checkpoint(cli, tmp_path):
     assert not path.exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_finds_the_same_orbits(tmp_path, expected):
     process = start(*SEARCH, "--out", tmp_path / "run", "--workers", "2")
     wait_for(process, lambda: any(tmp_path.glob("run/progress/*.npz")))

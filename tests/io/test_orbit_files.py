@@ -14,6 +14,59 @@ from torchorb.io.run_folder import RunFolder, open_run
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
+def test_a_file_holds_an_orbit_on_elements(front, tmp_path):
+    torchorb.save_orbit(replace(front), tmp_path / "orbit.nc")
+    loaded = torchorb.load_orbit(tmp_path / "orbit.nc")
+    for name in {field.name for field in fields(loaded)} - {"file", "_system", "settings"}:
+        assert np.array_equal(getattr(loaded, name), getattr(front, name)), name
+    with h5py.File(tmp_path / "orbit.nc") as file:
+        s, u, attrs = file["s"][:], file["u"][:], file.attrs
+        assert (attrs["format_version"], attrs["mesh"], attrs["degree"]) == (2, "elements", 8)
+    assert (s[0], s[-1], (len(s) - 3) % 8) == (-np.inf, np.inf, 0)
+    assert (u[[0, -1]] == u[[1, -2]]).all()
+    middle = np.polynomial.Polynomial.fit(s[65:74], u[65:74, 0], 8)((s[66] + s[67]) / 2)
+    assert middle == pytest.approx(front.at((s[66] + s[67]) / 2)[0, 0], abs=1e-12)
+
+
+def test_format_2_orbits_still_open():
+    orbit = torchorb.load_orbit(FIXTURES / "v2" / "orbit.nc")
+    assert (orbit.mesh, orbit.device) == ("elements", "cpu") and orbit.error < 1e-6
+    assert torchorb.verify(orbit).arc_length == pytest.approx(2.95842, abs=1e-5)
+
+
+def test_format_2_runs_still_resume(tmp_path):
+    run = shutil.copytree(FIXTURES / "v2" / "stopped_search", tmp_path / "run")
+    system = torchorb.load_system("lorenz", {"rho": 2})
+    (orbit,) = torchorb.search(system, "E0", "E1", seeds=1, out=run).orbits
+    assert orbit.arc_length == pytest.approx(2.95842, abs=1e-5)
+
+
+def test_a_run_begun_with_other_equilibria_is_refused(tmp_path):
+    run = shutil.copytree(FIXTURES / "v1" / "search", tmp_path / "run")
+    listed = (run / "equilibria.json").read_text().replace('"E1"', '"E2"')
+    (run / "equilibria.json").write_text(listed)
+    with pytest.raises(InputError, match="other equilibria"):
+        torchorb.search(torchorb.load_system("lorenz", {"rho": 2}), seeds=1, out=run)
+    assert (run / "equilibria.json").read_text() == listed
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("degree", 7, "elements"),
+        ("degree", 0, "degree"),
+        ("degree", 4, "Lobatto"),
+        ("mesh", "x", "mesh"),
+    ],
+)
+def test_rows_that_are_not_elements_are_refused(tmp_path, key, value, message):
+    path = shutil.copy(FIXTURES / "v2" / "orbit.nc", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file.attrs[key] = value
+    with pytest.raises(InputError, match=message):
+        torchorb.load_orbit(path)
+
+
 def test_a_file_holds_the_whole_orbit(row1, tmp_path):
     torchorb.save_orbit(replace(row1), tmp_path / "orbit.nc")
     loaded = torchorb.load_orbit(tmp_path / "orbit.nc")
@@ -22,6 +75,7 @@ def test_a_file_holds_the_whole_orbit(row1, tmp_path):
     with h5py.File(tmp_path / "orbit.nc") as file:
         angles = np.arange(1, row1.M + 1) * np.pi / (row1.M + 1)
         assert np.allclose(file["s"][1:-1], file.attrs["s0"] - file.attrs["S"] / np.tan(angles))
+        assert file.attrs["format_version"] == 1  # the oldest that can hold it
         assert file["u"].dtype == np.float64 and file["x"][1] == 22 / row1.N
 
 

@@ -51,7 +51,7 @@ def test_any_bytes_give_finite_numbers_or_an_input_error(content):
 )  # fmt: skip
 def test_a_state_as_row_or_column(tmp_path, text):
     (tmp_path / "state.txt").write_text(text, encoding="utf-8")
-    assert read_state(ODE, str(tmp_path / "state.txt")).real.tolist() == [1.5, -2]
+    assert read_state(ODE, str(tmp_path / "state.txt")).modes.real.tolist() == [1.5, -2]
 
 
 @pytest.mark.parametrize(
@@ -102,10 +102,11 @@ def test_binary_formats(ks, tmp_path, suffix):
     path, t = tmp_path / f"data{suffix}", np.array([0, 0.1, 0.5, 0.6, 2])
     wave, path_states = np.sin(2 * np.pi * np.arange(25) / 25), np.stack([t**2, -t])
     WRITERS[suffix](path, a=wave, b=2 * wave, t=t, y=path_states)
-    assert read_state(ks, f"{path}:b")[1] == pytest.approx(-1j)
+    assert read_state(ks, f"{path}:b").modes[1] == pytest.approx(-1j)
     with pytest.raises(InputError, match="pick one"):
         read_state(ks, str(path))
-    times, states = read_guess(ODE, str(path))
+    samples = read_guess(ODE, str(path))
+    times, states = samples.times, samples.modes
     assert np.array_equal(times, t) and np.array_equal(states.real, path_states.T)
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(InputError, match=r"truncated|no column"):
@@ -123,13 +124,14 @@ def test_pickles_are_not_loaded(tmp_path):
 def test_fields_with_or_without_x_and_the_repeated_end(ks, tmp_path, closed, columns):
     x = np.arange(20 + closed) * 22 / 20
     np.savetxt(tmp_path / "u.dat", np.stack([x, np.cos(2 * np.pi * x / 22)], axis=1)[:, columns])
-    assert read_state(ks, str(tmp_path / "u.dat"))[:3].tolist() == pytest.approx([0, 0.5, 0])
+    assert read_state(ks, str(tmp_path / "u.dat")).modes[:3].tolist() == pytest.approx([0, 0.5, 0])
 
 
 def test_guess_columns_by_name_and_unordered_times(tmp_path):
     path = tmp_path / "guess.csv"
     path.write_text("v,note,u,time\n" + "".join(f"{-i},7,{i},{i * i}\n" for i in range(5)))
-    times, states = read_guess(ODE, f"{path}:time,u,v")
+    samples = read_guess(ODE, f"{path}:time,u,v")
+    times, states = samples.times, samples.modes
     assert times[-1] == 16 and states[-1].real.tolist() == [4, -4]
     path.write_text("0 1 1\n2 1 2\n1 1 3\n3 1 4\n")
     with pytest.raises(InputError, match="row 3"):

@@ -3,8 +3,9 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchorb
+from torchorb.refinement.observer import Tag
+from torchorb.refinement.orbit import HISTORY
 from torchorb.report.tensorboard import TensorBoard
-from torchorb.workflows.orbit import HISTORY
 
 
 def events(folder):
@@ -23,7 +24,7 @@ def test_each_member_is_a_run_with_the_same_tags(ks, E, tmp_path):
 
 
 def test_a_thousand_members_share_one_run_and_appear_live(tmp_path):
-    names = [f"E0-E{i % 3}/m{i}" for i in range(1000)]
+    names = [Tag(f"E0-E{i % 3}/m{i}") for i in range(1000)]
     TensorBoard(tmp_path, "gauss-newton", True).checked(names, np.ones(1000, HISTORY), list)
     (run,) = tmp_path.iterdir()
     assert len(events(run).Tags()["scalars"]) == 1000

@@ -6,7 +6,6 @@ import torch
 from cases import solve
 from kernels import iteration, peak_bytes, problem_of
 
-from torchorb.curves.guesses import blend
 from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.methods import Descent, GaussNewton
 
@@ -15,11 +14,9 @@ RULE = StopRule(1e-3, 40, grid_share=1)
 
 @pytest.fixture(scope="module")
 def batch(ks, E):
-    problem, _ = problem_of([E[0], E[1]], 32, 47, 22, 1, "cpu")
-    ends = [ks.resample(state.modes, 32) for state in E]
-    return problem, [
-        blend(ends[a], ends[b], 47, 22, 1) for a, b in [(0, 1), (1, 3), (0, 2), (2, 3)]
-    ]
+    pairs = [(0, 1), (1, 3), (0, 2), (2, 3)]
+    made = [problem_of([E[a], E[b]], 32, 47, 22, 1, "cpu") for a, b in pairs]
+    return made[0][0], [start for _, start in made]
 
 
 def outcomes(problem, guesses, method=None, **options):
@@ -45,10 +42,11 @@ def test_finished_members_leave_and_waiting_ones_join(batch):
     assert sum(seen) == sum(result.history["iteration"][-1] for result in results)
 
 
-@pytest.mark.parametrize("method", [GaussNewton(1.0), Descent(0.01, 0.01, 20)])
+@pytest.mark.parametrize("method", [GaussNewton(1.0), Descent(0.01, 20)])
 def test_a_nan_member_leaves_its_neighbours_alone(batch, method):
     problem, guesses = batch
-    spoiled = replace(guesses[0], modes=guesses[0].modes * torch.nan)
+    curves = guesses[0].curves
+    spoiled = replace(guesses[0], curves=replace(curves, modes=curves.modes * torch.nan))
     *healthy, lost = outcomes(problem, [*guesses, spoiled], method)
     assert lost.stop == Stop.DIVERGED
     assert_same(healthy, outcomes(problem, guesses, method))
@@ -84,6 +82,7 @@ def test_both_preconditioners_give_the_orbit_and_the_coarse_one_is_cheaper(ks, E
     assert 3 * coarse.history["effort"][-1] < diagonal.history["effort"][-1]
 
 
+@pytest.mark.slow
 def test_descent_is_monotone_and_decays_as_in_the_paper(ks, E):
     orbit = solve(ks, E[0], E[1], method="descent", N=64, M=80, S=40, tol=1e-5)
     history = orbit.history

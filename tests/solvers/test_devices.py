@@ -5,19 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from cases import NAGUMO, random, solve
+from cases import NAGUMO, random_problem, solve
 from instruments import HostReads
 from kernels import problem_of
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchorb
-from torchorb.curves.batch import Curves
-from torchorb.curves.grid import time_grid
-from torchorb.solvers import cg
-from torchorb.solvers.curve_problem import CurveProblem
+from torchorb.linalg import cg
 from torchorb.solvers.driver import StopRule, run
-from torchorb.solvers.methods import Descent, GaussNewton
+from torchorb.solvers.methods import Descent, GaussNewton, Newton
 
 META = torch.device("meta")
 
@@ -46,20 +43,9 @@ class HermitianInput(TorchDispatchMode):
         return result
 
 
-def setting(name, device, preconditioner):
-    system = torchorb.load_system(name)
-    host = system.space(16)
-    modes = host.unpack(0.1 * random(2, 21, host.size))
-    curves = Curves.concatenate([Curves.single(member, 5.0) for member in modes])
-    coupled = {"diagonal": 0, "all": host.size}.get(preconditioner, min(4, host.size - 1))
-    space = system.space(16, (), device)
-    problem = CurveProblem(space, time_grid(19, device), 1.0, (), host.shift_axes, coupled)
-    return replace(problem, stiff_rest=preconditioner == "stiff"), curves
-
-
 METHODS = [
     *((GaussNewton(1.0, None, 2), kind) for kind in ("diagonal", "coarse", "stiff", "all")),
-    (Descent(0.01, 0.01, 2), "diagonal"),
+    (Descent(0.01, 2), "diagonal"),
 ]
 
 
@@ -71,17 +57,29 @@ def test_the_guard_catches_mixed_devices():
 @pytest.mark.parametrize("name", ["ks", "lorenz", "allen-cahn", "kolmogorov"])
 @pytest.mark.parametrize(("method", "preconditioner"), METHODS)
 def test_steps_run_on_another_device_without_reading_back(name, method, preconditioner):
-    problem, curves = setting(name, META, preconditioner)
+    problem, curves = random_problem(name, META, preconditioner)
     with OneDevice():
         state = method.advance(problem, method.start(problem.start(curves)))
     assert state.point.x.device == META
     assert state.point.x.dtype == torch.float64
-    assert state.point.curves(problem.space).modes.dtype == torch.complex128
+    assert problem.curves(state.point).modes.dtype == torch.complex128
+
+
+@pytest.mark.parametrize(("name", "free"), [("ks", "L"), ("lorenz", "rho"), ("kolmogorov", None)])
+@pytest.mark.parametrize("preconditioner", ["diagonal", "coarse", "all"])
+@pytest.mark.parametrize("method", [GaussNewton(1.0, None, 2), Newton(1.0, None, 2)])
+def test_so_do_steps_on_elements_and_with_a_free_parameter(name, free, preconditioner, method):
+    problem, start = random_problem(name, META, preconditioner, elements=True, free=free)
+    problem = replace(problem, scheme=replace(problem.scheme, stretches=preconditioner == "all"))
+    with OneDevice():
+        state = method.advance(problem, method.start(problem.start(start)))
+        readings = problem.measures(state.point), method.controls(problem, state)
+    assert {tensor.device for tensor in (state.point.x, state.point.values, *readings)} == {META}
 
 
 @pytest.mark.parametrize("name", ["ks", "allen-cahn", "kolmogorov"])
 def test_spectra_entering_an_inverse_transform_are_hermitian(name):
-    problem, curves = setting(name, torch.device("cpu"), "coarse")
+    problem, curves = random_problem(name, torch.device("cpu"), "coarse")
     with HermitianInput() as watch:
         for method, _ in METHODS[-2:]:
             method.advance(problem, method.start(problem.start(curves)))
@@ -99,7 +97,7 @@ def test_host_reads_happen_only_at_checks(E, members, monkeypatch):
             list(run(problem, method, [guess] * members, StopRule(0, steps)))
         return counter.count
 
-    assert reads(Descent(0.01, 0.01, 50), 150) == 1 + 3
+    assert reads(Descent(0.01, 50), 150) == 1 + 3
     assert reads(GaussNewton(1.0, 1e-12, 9), 3) == 1 + 3 * (1 + 2)
 
 
@@ -123,7 +121,7 @@ def test_cuda_finds_the_same_parameter_and_equilibria(ks, E, front):
 def test_cuda_evaluates_a_2d_flow_like_the_cpu():
     results = []
     for device in (torch.device("cpu"), torch.device("cuda", 0)):
-        problem, curves = setting("kolmogorov", device, "coarse")
+        problem, curves = random_problem("kolmogorov", device, "coarse")
         method = GaussNewton(1.0, None, 3)
         results.append(method.advance(problem, method.start(problem.start(curves))).point.x.cpu())
     assert torch.allclose(*results, atol=1e-9)

@@ -14,18 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.equilibrium import Equilibrium, polish_ends
+from torchorb.ends.finding import find_equilibria
+from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.guesses.bumps import named_bump
+from torchorb.guesses.samples import Samples
 from torchorb.io import states
 from torchorb.io.atomic import safe_name
 from torchorb.io.system_file import find_system
-from torchorb.systems.base import System
-from torchorb.systems.pde import PDE
-from torchorb.workflows.bumps import named_bump
-from torchorb.workflows.ends import Equilibrium, polish_ends
-from torchorb.workflows.equilibria import find_equilibria
-from torchorb.workflows.observer import Observer
-from torchorb.workflows.orbit import Orbit
-from torchorb.workflows.request import Request, Samples
+from torchorb.refinement.observer import Observer
+from torchorb.refinement.orbit import Orbit
+from torchorb.spaces.base import States
+from torchorb.studies.request import Request
 
 State = str | os.PathLike[str] | Equilibrium | Sequence[float] | np.ndarray | Tensor
 """A label ("E1"), a file ("states.csv:E1"), an equilibrium, or values in physical space."""
@@ -58,8 +59,6 @@ def load_system(
     loaded = system if isinstance(system, System) else find_system(os.fspath(system))
     loaded = loaded.with_parameters(**parameters) if parameters else loaded
     if dealias is not None:
-        if not isinstance(loaded, PDE):
-            raise InputError(f"dealiasing applies to PDEs, and {loaded.name} is an ODE")
         loaded = loaded.with_dealiasing(dealias)
     loaded.check()
     return loaded
@@ -82,7 +81,7 @@ class Inputs:
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
-        return find_equilibria(self.system, device=self.device, observer=self.observer)
+        return find_equilibria(self.system, device=self.device, progress=self.observer)
 
     def _labelled(self, label: str) -> Equilibrium:
         for state in self.equilibria:
@@ -93,7 +92,7 @@ class Inputs:
             f"unknown label {label}: the equilibria found for {self.system.name} are {found}"
         )
 
-    def _read(self, state: State) -> tuple[str, Tensor]:
+    def _read(self, state: State) -> tuple[str, States]:
         """A name for the state, and its modes as given."""
         if isinstance(state, Equilibrium):
             return state.label, states.state_from_array(self.system, state.u)
@@ -109,19 +108,19 @@ class Inputs:
                     f"{text!r} is not a label (E1), comma-separated numbers or an existing file"
                 ) from None
         try:
-            modes = states.state_from_array(self.system, values)
+            given = states.state_from_array(self.system, values)
         except InputError as error:
             raise InputError(
                 f"the state {state if isinstance(state, str) else 'given'}: {error}"
             ) from None
-        if isinstance(self.system, PDE) or len(modes) > 4:
-            return f"state-{_digest(modes)[:6]}", modes
-        return ",".join(f"{value:g}" for value in modes.real.tolist()), modes
+        if given.resolution or len(given.modes) > 4:
+            return f"state-{_digest(given.modes)[:6]}", given
+        return ",".join(f"{value:g}" for value in given.modes.real.tolist()), given
 
     def ends(self, given: Sequence[State]) -> list[Equilibrium]:
         """Exact equilibria; the user is told how far rough ones had to move."""
         exact: dict[int, Equilibrium] = {}
-        rough: dict[int, tuple[str, Tensor]] = {}
+        rough: dict[int, tuple[str, States]] = {}
         for index, state in enumerate(given):
             if isinstance(state, Equilibrium) and state.system is self.system:
                 exact[index] = state
@@ -130,7 +129,7 @@ class Inputs:
         exact |= {i: self._labelled(str(state)) for i, state in enumerate(given) if is_label(state)}
         polished = polish_ends(self.system, list(rough.values()), list(exact.values()), self.device)
         for label, moved in {state.label: moved for state, moved in polished}.items():
-            if moved > 1e-13 * max(float(self.system.norm(state.modes)) for state, _ in polished):
+            if moved > 1e-13 * max(float(self.system.norm(state)) for state, _ in polished):
                 self.observer.note(f"polished {label} to an equilibrium; it moved by {moved:.2g}")
         exact |= {index: state for index, (state, _) in zip(rough, polished, strict=True)}
         return [exact[index] for index in range(len(given))]

@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from torchorb.equations.base import System
 from torchorb.io.run_folder import RunFolder, Saver, open_run
-from torchorb.systems.base import System
-from torchorb.workflows.observer import Observer, Observers
-from torchorb.workflows.settings import Settings
+from torchorb.refinement.observer import Observer, Observers
+from torchorb.refinement.settings import Settings
 
 Folder = str | os.PathLike[str]
 
@@ -25,7 +25,7 @@ def run_settings(
         "system": system.name,
         "system_sha256": system.source and system.source[1],
         "parameters": system.parameters,
-        "dealias": getattr(system, "dealias", None),
+        "dealias": system.dealias,
         **solver,
         **request,
     }

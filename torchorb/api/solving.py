@@ -12,23 +12,24 @@ from itertools import product
 from torchorb.api.inputs import Inputs, Member, State, identify, load_system
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.stored import OrbitOrFile, orbit_with_system, plot
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.finding import find_equilibria
+from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
 from torchorb.io.search_journal import FolderJournal
-from torchorb.systems.base import System
-from torchorb.workflows import connect as connecting
-from torchorb.workflows import paper
-from torchorb.workflows.continuation import Branch, follow
-from torchorb.workflows.ends import Equilibrium
-from torchorb.workflows.equilibria import find_equilibria
-from torchorb.workflows.orbit import Orbit
-from torchorb.workflows.request import Request, require_manifolds
-from torchorb.workflows.search.coordinator import Coordinator
-from torchorb.workflows.search.executors import InProcess, OnCluster, dask_client
-from torchorb.workflows.search.plan import default_batch_size, make_plan
-from torchorb.workflows.search.records import Journal, Network
-from torchorb.workflows.search.tasks import Context
-from torchorb.workflows.settings import Settings, find_device
+from torchorb.refinement.orbit import Orbit
+from torchorb.refinement.settings import Settings
+from torchorb.runtime.devices import find_device
+from torchorb.studies import connect as connecting
+from torchorb.studies import paper
+from torchorb.studies.continuation import Branch, follow
+from torchorb.studies.request import Request, require_manifolds
+from torchorb.studies.search.coordinator import Coordinator
+from torchorb.studies.search.executors import InProcess, OnCluster, dask_client
+from torchorb.studies.search.plan import default_batch_size, make_plan
+from torchorb.studies.search.records import Journal, Network
+from torchorb.studies.search.tasks import Context
 
 SystemOrName = str | os.PathLike[str] | System
 _DEFAULTS = Settings()
@@ -197,7 +198,11 @@ def search(
         context = Context(
             system, states, plan, settings, batch_size or default_batch_size(system, device)
         )
-        journal = FolderJournal(output.run, states) if output.run else Journal()
+        journal = (
+            FolderJournal(output.run, states, system.space().resolution)
+            if output.run
+            else Journal()
+        )
         output.log(settings, crowded=True)
         with dask_client(workers, scheduler, device.type == "cuda") as client:
             executor = OnCluster(context, client) if client else InProcess(context, output.observer)
@@ -247,11 +252,12 @@ def continue_orbit(
                     o.defect,
                     i in branch.folds,
                     o.file and o.file.name,
+                    o.error,
                 ]
                 for i, o in enumerate(branch.orbits)
             ]
             output.run.write_csv(
-                "branch.csv", [*names, "arc_length", "defect", "fold", "file"], rows
+                "branch.csv", [*names, "arc_length", "defect", "fold", "file", "error"], rows
             )
             plot(output.run.path, orbits=False)
     return branch

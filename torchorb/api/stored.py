@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 
 from torchorb.api.inputs import load_system
+from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import read_orbit, write_orbit
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
 from torchorb.io.system_file import find_system, system_of
-from torchorb.systems.base import System
-from torchorb.workflows import verify as verifying
-from torchorb.workflows.orbit import Orbit
+from torchorb.refinement.orbit import Orbit
+from torchorb.studies import verify as verifying
 
 OrbitOrFile = Orbit | str | os.PathLike[str]
 
@@ -33,21 +33,28 @@ def orbit_with_system(
     if system is None:
         system = loaded._system or system_of(loaded)
     equation = system if isinstance(system, System) else find_system(os.fspath(system))
-    where = loaded.file or "the orbit"
-    if loaded.u.shape[1:] != equation.state_shape(loaded.u.shape[-1]):
-        raise InputError(
-            f"{where}: states of shape {loaded.u.shape[1:]} do not fit {equation.name}"
-        )
-    dealias = loaded.settings.get("dealias") if loaded.domain else None
-    return loaded, load_system(equation, loaded.parameters, dealias=dealias)
+    is_field = bool(loaded.domain) and equation.dealias is not None
+    equation = load_system(
+        equation, loaded.parameters, dealias=loaded.settings.get("dealias") if is_field else None
+    )
+    space, shape = equation.space(), loaded.u.shape[1:]
+    axes = len(space.resolution)
+    if len(shape) < axes or shape != space.resized(shape[len(shape) - axes :]).shape:
+        where = loaded.file or "the orbit"
+        raise InputError(f"{where}: states of shape {shape} do not fit {equation.name}")
+    return loaded, equation
 
 
 def verify(
-    orbit: OrbitOrFile, *, system: str | os.PathLike[str] | System | None = None, tol: float = 1e-6
+    orbit: OrbitOrFile,
+    *,
+    system: str | os.PathLike[str] | System | None = None,
+    tol: float = 1e-6,
+    accuracy: float | None = None,
 ) -> verifying.Verification:
-    """Judge an orbit from scratch, on a finer grid and by short time integrations."""
+    """Judge an orbit from scratch, by the standard of a solve and by short time integrations."""
     loaded, equation = orbit_with_system(orbit, system)
-    return verifying.verify(equation, loaded, tol)
+    return verifying.verify(equation, loaded, tol, accuracy)
 
 
 def plot(

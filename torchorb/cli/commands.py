@@ -101,6 +101,7 @@ def connect(
     M: o.Sections = None,
     S: o.Scale = None,
     tol: o.Tolerance = 1e-6,
+    accuracy: o.Accuracy = None,
     preconditioner: o.Preconditioner = "coarse",
     max_iterations: o.MaxIterations = None,
     max_step: Annotated[
@@ -118,8 +119,9 @@ def connect(
     from torchorb.cli import printing
 
     settings = torchorb.Settings(
-        method=method, N=N, M=M, S=S, tol=tol, free=tuple(free or ()), device=device,
-        preconditioner=preconditioner, max_iterations=max_iterations, max_step=max_step,
+        method=method, N=N, M=M, S=S, tol=tol, accuracy=accuracy, free=tuple(free or ()),
+        device=device, preconditioner=preconditioner, max_iterations=max_iterations,
+        max_step=max_step,
     )  # fmt: skip
     loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
     variations = product(shifts or (None,), bump or (None,))
@@ -143,6 +145,7 @@ def search(
     free: o.Free = None,
     parameters: o.Parameters = None,
     tol: o.Tolerance = 1e-6,
+    accuracy: o.Accuracy = None,
     batch_size: Annotated[
         int | None, Option(help="Members on a device at once. Default: by memory.")
     ] = None,
@@ -158,7 +161,7 @@ def search(
     """Search for connections over seeds and shifts."""
     from torchorb.cli import printing
 
-    settings = torchorb.Settings(tol=tol, free=tuple(free or ()), device=device)
+    settings = torchorb.Settings(tol=tol, accuracy=accuracy, free=tuple(free or ()), device=device)
     loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
     with _folder(out, f"search-{loaded.name}") as folder:
         network = torchorb.search(
@@ -181,6 +184,7 @@ def reproduce(
     rows: Annotated[str, Option(help="Rows of the paper's table.")] = "1,2,3,4,5,6,7,8,9",
     method: o.Method = "gauss-newton",
     tol: o.Tolerance = 1e-6,
+    accuracy: o.Accuracy = None,
     preconditioner: o.Preconditioner = "coarse",
     max_iterations: o.MaxIterations = None,
     device: o.Device = "auto",
@@ -197,6 +201,7 @@ def reproduce(
     settings = torchorb.Settings(
         method=method,
         tol=tol,
+        accuracy=accuracy,
         preconditioner=preconditioner,
         max_iterations=max_iterations,
         device=device,
@@ -216,6 +221,7 @@ def continue_orbit(
     free: o.Free = None,
     max_steps: Annotated[int, Option(help="Most steps along the branch.")] = 100,
     tol: o.Tolerance = 1e-6,
+    accuracy: o.Accuracy = None,
     system: o.SystemOfOrbit = None,
     device: o.Device = "auto",
     out: o.Out = None,
@@ -225,7 +231,7 @@ def continue_orbit(
     name, end = o.assignment(vary, "--vary")
     from torchorb.cli import printing
 
-    settings = torchorb.Settings(tol=tol, free=tuple(free or ()), device=device)
+    settings = torchorb.Settings(tol=tol, accuracy=accuracy, free=tuple(free or ()), device=device)
     with _folder(out, f"continue-{name}") as folder:
         branch = torchorb.continue_orbit(
             orbit,
@@ -253,13 +259,16 @@ def continue_orbit(
 def verify(
     orbits: Annotated[list[Path], Argument(help="Orbit files.")],
     tol: o.Tolerance = 1e-6,
+    accuracy: o.Accuracy = None,
     system: o.SystemOfOrbit = None,
     as_json: o.Json = False,
 ) -> None:
     """Judge orbit files from scratch."""
     from torchorb.cli import printing
 
-    results = [(path, torchorb.verify(path, system=system, tol=tol)) for path in orbits]
+    results = [
+        (path, torchorb.verify(path, system=system, tol=tol, accuracy=accuracy)) for path in orbits
+    ]
     printing.verifications(results, as_json)
     _finish(all(result.converged for _, result in results))
 

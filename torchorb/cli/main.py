@@ -58,7 +58,7 @@ def run(arguments: Sequence[str]) -> int:
     except (RuntimeError, MemoryError, ImportError) as error:
         if isinstance(cause := error.__cause__, KeyboardInterrupt):  # it arrived during an import
             return _report("interrupted", error, 128 + _signal_of(cause))
-        from torchorb.systems.usercode import is_out_of_memory
+        from torchorb.runtime.devices import is_out_of_memory
 
         if not is_out_of_memory(error):
             raise

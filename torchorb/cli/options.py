@@ -36,6 +36,7 @@ Points = Annotated[
 Sections = Annotated[int | None, Option("-M", help="Interior time sections. Default: automatic.")]
 Scale = Annotated[float | None, Option("-S", help="Scale of the time grid. Default: automatic.")]
 Tolerance = Annotated[float, Option("--tol", help="Bound on the defect.")]
+Accuracy = Annotated[float | None, Option(help="Bound the estimated error instead of the defect.")]
 MaxIterations = Annotated[
     int | None, Option(help="Steps per member. Default: 400, or 2,000,000 for descent.")
 ]

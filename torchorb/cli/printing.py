@@ -13,12 +13,13 @@ from rich.markup import escape
 from rich.table import Table
 from rich.text import Text
 
-from torchorb.workflows.ends import Equilibrium
-from torchorb.workflows.orbit import Orbit
-from torchorb.workflows.verify import Verification
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.refinement.orbit import Orbit
+from torchorb.studies.verify import Verification
 
 _ORBIT_FIELDS = (
-    "parameters J_arc defect arc_length seconds shift symmetry family_dimension N M S advice"
+    "parameters J_arc defect error parameter_errors arc_length seconds shift symmetry "
+    "family_dimension mesh N M S device advice"
 )
 
 
@@ -29,6 +30,11 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _figure(value: float) -> str:
+    """Blank for one that could not be measured."""
+    return "" if math.isnan(value) else f"{value:.1e}"
 
 
 def _print_json(document: Mapping[str, Any]) -> None:
@@ -77,6 +83,7 @@ def _row(orbit: Orbit, shown: Sequence[str]) -> dict[str, Any]:
         **{name: f"{orbit.parameters[name]:.10g}" for name in shown},
         "J_arc": f"{orbit.J_arc:.1e}",
         "defect": f"{orbit.defect:.1e}",
+        "error": _figure(orbit.error),
         "arc length": f"{orbit.arc_length:.7g}",
         "family": f"dim {orbit.family_dimension}" if orbit.family_dimension else "",
         "N×M" if orbit.N else "M": f"{orbit.N}×{orbit.M}" if orbit.N else orbit.M,
@@ -111,7 +118,7 @@ def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> Non
         }
         row["neutral"] = state.neutral_dimension
         row["leading eigenvalues"] = ", ".join(values[:6]) + ", ..." * (len(values) > 6)
-        if not state.system.points(state.modes) and len(state.u) <= 8:
+        if not state.resolution and len(state.u) <= 8:
             entry["state"], row["state"] = state.u.tolist(), ",".join(f"{v:.8g}" for v in state.u)
         entries.append(entry)
         rows.append(row)
@@ -129,7 +136,10 @@ def verifications(results: Sequence[tuple[Path, Verification]], as_json: bool) -
     _print_table(
         [
             {"file": path, "status": result.status, "arc length": f"{result.arc_length:.7g}"}
-            | {name: f"{getattr(result, name):.1e}" for name in ("defect", "end_residual", "drift")}
+            | {
+                name: _figure(getattr(result, name))
+                for name in ("defect", "error", "end_residual", "drift")
+            }
             for path, result in results
         ]
     )

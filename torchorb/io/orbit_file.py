@@ -12,13 +12,16 @@ import h5py
 import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
+from torchorb.ends.equilibrium import Equilibrium
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
-from torchorb.workflows.ends import Equilibrium
-from torchorb.workflows.orbit import HISTORY, Orbit, Status
+from torchorb.meshes.elements import ElementMesh
+from torchorb.refinement.orbit import HISTORY, Orbit, Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that can be read. A file gets the oldest version that can hold it."""
 MAX_ARRAY_BYTES = 2**32
+MAX_DEGREE = 16
 _NUMBERS = ("S", "s0", "J_arc", "defect", "arc_length")
 _OPTIONAL = {
     "origin": ("from", str),
@@ -28,6 +31,8 @@ _OPTIONAL = {
     "symmetry": ("symmetry", str),
     "family_dimension": ("family_dimension", int),
     "seconds": ("seconds", float),
+    "error": ("error", float),
+    "device": ("device", str),
 }
 
 
@@ -42,19 +47,30 @@ def _add_state_axes(
     return names
 
 
-def _add_header(file: Any, system: str, parameters: dict[str, float], domain: Any) -> None:
-    file.attrs["format_version"] = FORMAT_VERSION
+def _add_header(
+    file: Any, system: str, parameters: dict[str, float], domain: Any, format_version: int = 1
+) -> None:
+    file.attrs["format_version"] = format_version
     file.attrs["torchorb_version"] = version("torchorb")
     file.attrs["system"] = system
     file.attrs["parameters"] = json.dumps(parameters)
     file.attrs["domain"] = json.dumps(domain)
 
 
+def _version_for(orbit: Orbit) -> int:
+    is_square = len(set(orbit.u.shape[orbit.u.ndim - len(orbit.domain) :])) <= 1
+    return 1 if orbit.edges is None and orbit.status != Status.NEAR_MISS and is_square else 2
+
+
 def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
     # HDF5 handles a full disk badly, so the file is built in memory.
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
-        _add_header(file, orbit.system, orbit.parameters, orbit.domain)
+        _add_header(file, orbit.system, orbit.parameters, orbit.domain, _version_for(orbit))
+        file.attrs["mesh"] = orbit.mesh
+        if orbit.edges is not None:
+            file.attrs["degree"] = (orbit.M - 1) // (len(orbit.edges) - 1)
+        file.attrs["parameter_errors"] = json.dumps(orbit.parameter_errors)
         file.attrs["status"] = str(orbit.status)
         file.attrs["settings"] = json.dumps(orbit.settings)
         for name in _NUMBERS:
@@ -79,7 +95,7 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
 
 def write_equilibrium(state: Equilibrium, path: Path) -> None:
     system, buffer = state.system, io.BytesIO()
-    domain = tuple(system.domain())
+    domain = system.space().domain
     with h5netcdf.File(buffer, "w") as file:
         _add_header(file, system.name, system.parameters, domain)
         file.attrs["label"], file.attrs["energy"] = state.label, state.energy
@@ -110,6 +126,28 @@ def _attribute(value: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
+def _edges(file: h5py.File, attrs: dict[str, Any], u: np.ndarray) -> np.ndarray | None:
+    """The edges of the elements, once the rows are known to be their nodes."""
+    if (kind := attrs.get("mesh", "rational")) == "rational":
+        return None
+    if kind != "elements":
+        raise InputError(f"its mesh {kind!r} is neither 'rational' nor 'elements'")
+    degree, times = attrs["degree"], read_dataset(file, "s").astype(float)
+    if degree not in range(2, MAX_DEGREE + 1):
+        raise InputError(f"its degree is {degree}, not a whole number from 2 to {MAX_DEGREE}")
+    degree = int(degree)
+    if times.shape != (len(u),) or (len(u) - 3) % degree or len(u) < 2 * degree + 3:
+        raise InputError(f"its {len(u)} rows are not two or more elements of degree {degree}")
+    edges = times[1:-1:degree].copy()
+    if not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
+        raise InputError("the edges of its elements do not rise")
+    nodes = ElementMesh.single(edges, degree).times()[0].numpy()
+    slack = 1e-9 * np.diff(edges).repeat(degree) + 1e-14 * abs(nodes[1:])
+    if not (abs(nodes - times[1:-1])[1:] <= slack).all():
+        raise InputError("its times are not the Gauss-Lobatto nodes of its elements")
+    return edges
+
+
 def _read(file: h5py.File) -> Orbit:
     attrs = {key: _attribute(value) for key, value in file.attrs.items()}
     if float(attrs["format_version"]) > FORMAT_VERSION:
@@ -131,6 +169,11 @@ def _read(file: h5py.File) -> Orbit:
     guess = read_dataset(file, "guess") if "guess" in file else None
     return Orbit(
         u=u,
+        edges=_edges(file, attrs, u),
+        parameter_errors={
+            name: float(value)
+            for name, value in json.loads(attrs.get("parameter_errors", "{}")).items()
+        },
         system=str(attrs["system"]),
         parameters={name: float(value) for name, value in json.loads(attrs["parameters"]).items()},
         status=Status(attrs["status"]),

@@ -18,10 +18,10 @@ import numpy as np
 from torchorb.errors import InputError
 from torchorb.io.atomic import PARTIAL_PATTERN, safe_name, write_atomically
 from torchorb.io.orbit_file import read_orbit, write_orbit
-from torchorb.workflows.observer import Observer
-from torchorb.workflows.orbit import Orbit
+from torchorb.refinement.observer import Observer, Tag
+from torchorb.refinement.orbit import Orbit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT_SECONDS = 10.0
 SETTINGS = "settings.json"
 
@@ -103,7 +103,7 @@ class RunFolder:
             changed = [
                 f"{key} was {before.get(key)}, now {now.get(key)}"
                 for key in sorted(before.keys() | now.keys())
-                if before.get(key) != now.get(key)
+                if before.get(key) != now.get(key) and key != "format_version"
             ]
             if changed:
                 raise InputError(
@@ -157,9 +157,9 @@ class Saver(Observer):
         self._due = time.monotonic() + CHECKPOINT_SECONDS
 
     def checked(
-        self, names: Sequence[str], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
+        self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
-        if self._running.intersection(names):
+        if any(tag.name in self._running and not tag.trial for tag in tags):
             self._latest = unfinished
             if time.monotonic() >= self._due:
                 self.checkpoint()

@@ -3,33 +3,81 @@
 import io
 import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchorb.curves.batch import Curves
+from torchorb.ends.equilibrium import Equilibrium
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
-from torchorb.io.run_folder import RunFolder
-from torchorb.workflows.ends import Equilibrium
-from torchorb.workflows.orbit import Orbit
-from torchorb.workflows.search.records import Journal, MemberRecord
+from torchorb.io.run_folder import RunFolder, read_json
+from torchorb.meshes.curves import Curves
+from torchorb.meshes.elements import ElementMesh
+from torchorb.meshes.rational import RationalMesh
+from torchorb.refinement.orbit import Orbit
+from torchorb.spaces.base import Resolution
+from torchorb.studies.search.records import Journal, MemberRecord
 
 COLUMNS = [f.name for f in fields(MemberRecord) if f.name not in ("curve", "history")]
-_CURVE = [f.name for f in fields(Curves)]
+
+
+def _curve_arrays(curve: Curves) -> dict[str, np.ndarray]:
+    mesh = {f.name: np.asarray(getattr(curve.mesh, f.name)) for f in fields(curve.mesh)}
+    resolution = np.array(curve.resolution, dtype=int)
+    return {
+        "modes": curve.modes.numpy(),
+        "values": curve.values.numpy(),
+        "resolution": resolution,
+    } | mesh
+
+
+def _curve_from(saved: Mapping[str, np.ndarray], index: int, coarsest: Resolution) -> Curves:
+    """Format 1 has only the rational grid, and no resolution: its curves are on the coarsest."""
+
+    def tensor(name: str) -> torch.Tensor:
+        return torch.tensor(saved[f"{name}{index}"])
+
+    modes, mesh = tensor("modes"), None
+    if f"edges{index}" in saved:
+        mesh = ElementMesh(tensor("edges"), int(tensor("degree")))
+    grid = mesh or RationalMesh(tensor("scale"), tensor("center"), modes.shape[1] - 2)
+    resolution = tuple(tensor("resolution").tolist()) if f"resolution{index}" in saved else coarsest
+    return Curves(modes, resolution, grid, tensor("values"))
+
+
+def _require_same_equilibria(path: Path, nodes: list[dict[str, Any]]) -> None:
+    """Members are numbered by the list of equilibria, so a changed list would mix them up."""
+    try:
+        before, now = (
+            {n["label"]: float(n["energy"]) for n in each} for each in (read_json(path), nodes)
+        )
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is damaged; delete it to resume") from None
+    slack = 1e-4 * max(map(abs, now.values()), default=0)
+    if before.keys() != now.keys() or any(abs(before[key] - now[key]) > slack for key in now):
+        raise InputError(
+            f"{path.parent} was begun with other equilibria than are found now; its results stay, "
+            "but to search again choose another --out"
+        )
 
 
 class FolderJournal(Journal):
-    def __init__(self, run: RunFolder, equilibria: Sequence[Equilibrium]) -> None:
-        self._run = run
+    def __init__(
+        self, run: RunFolder, equilibria: Sequence[Equilibrium], coarsest: Resolution
+    ) -> None:
+        self._run, self._coarsest = run, coarsest
         nodes = [
             {"label": e.label, "energy": e.energy, "unstable_dimension": e.unstable_dimension}
             for e in equilibria
         ]
-        run.write_json("equilibria.json", nodes)
         self._files = sorted(run.path.glob("progress/[0-9]*.npz"))
+        if self._files and (path := run.path / "equilibria.json").exists():
+            _require_same_equilibria(path, nodes)
+        run.write_json("equilibria.json", nodes)
         self._next = int(self._files[-1].stem) + 1 if self._files else 0
 
     def records(self) -> list[MemberRecord]:
@@ -40,9 +88,7 @@ class FolderJournal(Journal):
                     for index, row in enumerate(json.loads(str(saved["rows"]))):
                         record = MemberRecord(**row, history=saved[f"history{index}"])
                         if f"modes{index}" in saved:
-                            record.curve = Curves(
-                                *(torch.tensor(saved[f"{n}{index}"]) for n in _CURVE)
-                            )
+                            record.curve = _curve_from(saved, index, self._coarsest)
                         records.append(record)
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
                 raise InputError(
@@ -61,7 +107,7 @@ class FolderJournal(Journal):
         for index, record in enumerate(records):
             arrays[f"history{index}"] = record.history
             if record.curve is not None:
-                arrays |= {f"{n}{index}": getattr(record.curve, n).numpy() for n in _CURVE}
+                arrays |= {f"{n}{index}": a for n, a in _curve_arrays(record.curve).items()}
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, **arrays)
         write_atomically(self._run.path / "progress" / f"{self._next:06d}.npz", buffer.getvalue())

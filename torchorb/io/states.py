@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.guesses.samples import Samples
 from torchorb.io.arrays import Contents, read_contents
 from torchorb.io.orbit_file import is_orbit_file, read_orbit
-from torchorb.systems.base import System
-from torchorb.systems.pde import MAX_POINTS, PDE
-from torchorb.workflows.orbit import Orbit
-from torchorb.workflows.request import Samples
+from torchorb.refinement.orbit import Orbit
+from torchorb.spaces.base import States
+from torchorb.spaces.fourier import MAX_POINTS
 
 Result = TypeVar("Result")
 _TIME_NAMES = ("t", "time", "times", "s")
@@ -64,38 +65,44 @@ def _without_repeated_end(fields: np.ndarray, dimensions: int) -> np.ndarray:
     return fields
 
 
-def _modes(system: System, states: np.ndarray) -> Tensor:
+def _modes(system: System, states: np.ndarray) -> States:
     """(count, ...) physical states, at any resolution -> (count, modes)."""
-    shape = states.shape[1:]
-    if not isinstance(system, PDE):
-        if math.prod(shape) != system.state_shape(0)[0] or sum(n > 1 for n in shape) > 1:
+    space, shape = system.space(), states.shape[1:]
+    dimensions = len(space.resolution)
+    if not dimensions:
+        if math.prod(shape) != space.components or sum(n > 1 for n in shape) > 1:
             raise InputError(
-                f"its shape is {shape}, but {system.name} has {system.state_shape(0)[0]} components"
+                f"its shape is {shape}, but {system.name} has {space.components} components"
             )
         return system.from_physical(torch.tensor(states.reshape(len(states), -1)))
-    points = round((math.prod(shape) / system.components) ** (1 / system.dimensions))
-    wanted, shape = system.state_shape(points), tuple(n for n in shape if n > 1)
+    points = round((math.prod(shape) / space.components) ** (1 / dimensions))
+    wanted, shape = space.resized((points,) * dimensions).shape, tuple(n for n in shape if n > 1)
     states = states.reshape(len(states), *shape)
     if shape != wanted and shape == (*wanted[1:], wanted[0]):
         states = np.moveaxis(states, -1, 1)  # components last
     elif shape not in (wanted, (math.prod(wanted),)) or points < 8:
-        expected = str(system.state_shape(-1)).replace("-1", "N")
+        expected = str(space.resized((-1,) * dimensions).shape).replace("-1", "N")
         raise InputError(
             f"its shape is {shape}, but a state of {system.name} is {expected} with N >= 8"
         )
-    if points > (limit := 4 * MAX_POINTS[system.dimensions]):
+    if points > (limit := 4 * MAX_POINTS[dimensions]):
         raise InputError(f"it has {points} points per axis, and the limit is {limit}")
-    fields = _without_repeated_end(states.reshape(len(states), *wanted), system.dimensions)
+    fields = _without_repeated_end(states.reshape(len(states), *wanted), dimensions)
     return system.from_physical(torch.tensor(np.ascontiguousarray(fields)))
 
 
-def state_from_array(system: System, values: Any) -> Tensor:
-    array = _real(values)
-    if isinstance(system, PDE) and system.dimensions == 1 and array.ndim == 2:
+def _one_state(system: System, state: np.ndarray) -> States:
+    states = _modes(system, state[None])
+    return States(states.modes[0], states.resolution)
+
+
+def state_from_array(system: System, values: Any) -> States:
+    array, space = _real(values), system.space()
+    if len(space.resolution) == 1 and array.ndim == 2:
         for columns in (array, array.T):  # a table whose first column is x
-            if columns.shape[1] == system.components + 1 and _is_grid(columns[:, 0]):
-                return _modes(system, columns[:, 1:].T[None])[0]
-    return _modes(system, array[None])[0]
+            if columns.shape[1] == space.components + 1 and _is_grid(columns[:, 0]):
+                return _one_state(system, columns[:, 1:].T)
+    return _one_state(system, array)
 
 
 def samples_from_arrays(system: System, times: Any, states: Any) -> Samples:
@@ -106,7 +113,8 @@ def samples_from_arrays(system: System, times: Any, states: Any) -> Samples:
         states = np.moveaxis(states, -1, 0)
     if not states.ndim or len(states) != len(times):
         raise InputError(f"it has {len(times)} times, but states of shape {states.shape}")
-    modes = _modes(system, states)
+    given = _modes(system, states)
+    modes = given.modes
     repeated = np.r_[False, (np.diff(times) == 0) & (modes.diff(dim=0) == 0).all(1).numpy()]
     times, modes = times[~repeated], modes[~repeated]
     if (np.diff(times) < 0).all():
@@ -114,7 +122,7 @@ def samples_from_arrays(system: System, times: Any, states: Any) -> Samples:
     if len(times) < 4 or (np.diff(times) <= 0).any():
         row = int(np.argmax(np.r_[np.diff(times) <= 0, True])) + 2
         raise InputError(f"its times must rise through at least 4 rows, and do not at row {row}")
-    return times, modes
+    return Samples(times, modes, given.resolution)
 
 
 def samples_from_table(system: System, values: Any) -> Samples:
@@ -144,7 +152,7 @@ def _only_fit(readings: dict[str, Callable[[], Result]]) -> Result:
     return next(iter(fits.values()))
 
 
-def _state_in(system: System, contents: Contents, picks: list[str]) -> Tensor:
+def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
     if picks:
         picked = [contents.pick(name).squeeze() for name in picks]
         if len({array.shape for array in picked}) > 1:
@@ -161,7 +169,7 @@ def _state_in(system: System, contents: Contents, picks: list[str]) -> Tensor:
         try:
             return state_from_array(system, contents.table)
         except InputError:
-            if min(contents.table.shape) == 1 or not isinstance(system, PDE):
+            if min(contents.table.shape) == 1 or not system.space().resolution:
                 raise
     raise InputError(f"it holds several series ({contents.listing()}); pick one as FILE:NAME")
 
@@ -209,13 +217,13 @@ def _from_file(
         raise InputError(f"{path}: {error}") from None
 
 
-def read_state(system: System, reference: str) -> Tensor:
+def read_state(system: System, reference: str) -> States:
     path, picks = split_reference(reference)
     if not is_orbit_file(path):
         return _from_file(system, path, picks, _state_in)
     if picks not in (["from"], ["to"]):
         raise InputError(f"{path} is an orbit; pick an end as {path}:from or {path}:to")
-    return _modes(system, _real(read_orbit(path).u[[0 if picks == ["from"] else -1]]))[0]
+    return _one_state(system, _real(read_orbit(path).u[0 if picks == ["from"] else -1]))
 
 
 def fitting_orbit(system: System, orbit: Orbit) -> Orbit:

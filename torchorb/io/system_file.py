@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
+from torchorb.equations.base import System
+from torchorb.equations.builtin import BUILTINS
 from torchorb.errors import InputError
-from torchorb.systems.base import System
-from torchorb.systems.builtin import BUILTINS
-from torchorb.systems.usercode import describe_failure
-from torchorb.workflows.orbit import Orbit
+from torchorb.refinement.orbit import Orbit
+from torchorb.runtime.usercode import describe_failure
 
 
 def _trust_mark(path: Path, code: bytes) -> Path:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from torchorb.ends.equilibrium import Equilibrium
 from torchorb.report.canvas import new_figure, plain, save, show_field
-from torchorb.workflows.ends import Equilibrium
 
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
 
 
 def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -> None:
-    domain = state.system.domain()
+    domain = state.system.space().domain
     if len(domain) == 2:
         show_field(axes, values.reshape(-1, *values.shape[-2:])[0], (0, domain[0], 0, domain[1]))
         axes.set(aspect="equal", xticks=[], yticks=[])

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
+from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import GUESS, RESULT, as_png, new_figure, plain, save, show_field
-from torchorb.workflows.orbit import Orbit
 
 _SNAPSHOTS = 8
 _FRAMES = 48
@@ -21,8 +21,9 @@ def _title(orbit: Orbit) -> str:
     shift = f" shifted by {orbit.shift:.4g} L" if orbit.shift else ""
     values = ", ".join(f"{name} = {value:.8g}" for name, value in orbit.parameters.items())
     ends = f"{orbit.system}: {orbit.origin} → {orbit.destination}{shift}"
+    error = "" if np.isnan(orbit.error) else f"error {orbit.error:.1e}, "
     return plain(
-        f"{ends}  ({values})\n{orbit.status}, defect {orbit.defect:.1e}, "
+        f"{ends}  ({values})\n{orbit.status}, defect {orbit.defect:.1e}, {error}"
         f"arc length {orbit.arc_length:.6g}"
     )
 
@@ -39,7 +40,17 @@ def _even_in_length(orbit: Orbit, shares: np.ndarray) -> np.ndarray:
 
 
 def _smooth(orbit: Orbit) -> np.ndarray:
-    return orbit.at(_even_in_angle(orbit, 900))
+    """States close enough to be joined by straight lines, however many turns the curve makes."""
+    if orbit.edges is None:
+        return orbit.at(_even_in_angle(orbit, 900))
+    return orbit.at(_between_nodes(orbit))
+
+
+def _between_nodes(orbit: Orbit) -> np.ndarray:
+    nodes = orbit.s[1:-1]
+    return np.interp(
+        np.linspace(0, len(nodes) - 1, max(900, 3 * len(nodes))), range(len(nodes)), nodes
+    )
 
 
 def _guess_of(orbit: Orbit) -> Orbit | None:
@@ -48,7 +59,7 @@ def _guess_of(orbit: Orbit) -> Orbit | None:
 
 def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
     """u(x, s) of a 1D field (its first component), with all time mapped to a finite axis."""
-    field = _smooth(orbit).reshape(900, -1, orbit.u.shape[-1])[:, 0]
+    field = orbit.at(_even_in_angle(orbit, 900)).reshape(900, -1, orbit.u.shape[-1])[:, 0]
     image = show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), float(abs(field).max()))
     ticks = np.linspace(0, np.pi, 7)
     labels = [
@@ -63,7 +74,7 @@ def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
     ]
     axes.set_xticks(ticks, labels)
     axes.set(xlabel="s", ylabel="x", title=title)
-    axes.figure.colorbar(image, ax=axes, label="u")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label="u")
 
 
 def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -128,6 +139,8 @@ def draw_history(axes: Any, orbit: Orbit) -> None:
 def _draw_components(axes: Any, orbit: Orbit) -> None:
     early, late = _even_in_length(orbit, np.array([0.003, 0.997]))
     times = np.linspace(early - 0.15 * (late - early), late + 0.15 * (late - early), 800)
+    nodes = _between_nodes(orbit)
+    times = np.union1d(times, nodes[(nodes > times[0]) & (nodes < times[-1])])
     axes.plot(times, orbit.at(times), lw=1.5 if orbit.u.shape[1] <= 8 else 0.4)
     axes.set(xlabel="s", ylabel="u")
     if orbit.u.shape[1] <= 8:
@@ -200,8 +213,11 @@ def _animation(orbit: Orbit) -> bytes:
 
 
 def _curve_figure(orbit: Orbit) -> Figure:
-    figure, guess = new_figure(12, 6.5), _guess_of(orbit)
-    cells = figure.add_gridspec(3, 2)
+    # Fixed margins, since an automatic layout draws everything twice.
+    figure, guess = Figure(figsize=(12, 6.8)), _guess_of(orbit)
+    cells = figure.add_gridspec(
+        3, 2, left=0.07, right=0.97, bottom=0.08, top=0.87, wspace=0.14, hspace=0.62
+    )
     if orbit.domain:
         draw_contour(
             figure.add_subplot(cells[0, 0]), guess or orbit, "guess" if guess else "result"
@@ -233,7 +249,7 @@ def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
 def thumbnail(orbit: Orbit) -> bytes:
     """One small panel, as PNG."""
     figure = Figure(figsize=(6, 3))
-    figure.subplots_adjust(0.1, 0.16, 0.98, 0.88)
+    figure.subplots_adjust(0.1, 0.16, 0.87 if len(orbit.domain) == 1 else 0.98, 0.88)
     title = plain(f"{orbit.origin} → {orbit.destination}: {orbit.status}")
     orbit = replace(orbit, u=np.nan_to_num(orbit.u, posinf=0, neginf=0))
     if len(orbit.domain) == 2:

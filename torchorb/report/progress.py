@@ -8,8 +8,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from torchorb.workflows.observer import Observer
-from torchorb.workflows.orbit import Orbit
+from torchorb.refinement.observer import Observer, Tag
+from torchorb.refinement.orbit import Orbit
 
 _MOST_MEMBER_BARS = 8
 _DIGITS = 8.0
@@ -38,10 +38,10 @@ class _Bars(Observer):
             self._members[name] = self._progress.add_task(name, total=_DIGITS, detail="")
 
     def checked(
-        self, names: Sequence[str], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
+        self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
-        for name, record in zip(names, records, strict=True):
-            bar = self._members.get(name.partition(" guess ")[0])
+        for tag, record in zip(tags, records, strict=True):
+            bar = self._members.get(tag.name)
             if bar is not None and record["J_arc"] > 0:
                 digits = min(max(-math.log10(record["J_arc"]), 0), 0.98 * _DIGITS)
                 detail = f"J_arc {record['J_arc']:.1e}  M {record['M']:.0f}"
@@ -51,7 +51,8 @@ class _Bars(Observer):
     def finished(self, name: str, orbit: Orbit) -> None:
         if name in self._members:
             self._progress.remove_task(self._members.pop(name))
-        self.note(f"{name}: {orbit.status}, defect {orbit.defect:.1e}")
+        error = f", error {orbit.error:.1e}" if orbit.converged else ""
+        self.note(f"{name}: {orbit.status}, defect {orbit.defect:.1e}{error}")
 
 
 @contextmanager

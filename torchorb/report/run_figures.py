@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path as Outline
 
+from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save
-from torchorb.workflows.continuation import turning_points
-from torchorb.workflows.orbit import Orbit
+from torchorb.studies.continuation import turning_points
 
 _NODE_RADIUS = 0.15
 

@@ -25,8 +25,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
 from torchorb.io.atomic import safe_name
-from torchorb.workflows.observer import Observer
-from torchorb.workflows.orbit import Orbit
+from torchorb.refinement.observer import Observer, Tag
+from torchorb.refinement.orbit import Orbit
 
 _FLUSH_SECONDS = 1.0
 _CROWD = "all_members"
@@ -98,12 +98,12 @@ class TensorBoard(Observer):
             self._add(safe_name(name), text_pb("settings", _table(settings)))
 
     def checked(
-        self, names: Sequence[str], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
+        self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
         known = len(self._groups)
-        for name, record in zip(names, records, strict=True):
-            if self._crowded or " guess " in name:
-                group, _, member = name.rpartition("/")
+        for (name, trial), record in zip(tags, records, strict=True):
+            if self._crowded or trial:
+                group, _, member = (f"{name} guess {trial}" if trial else name).rpartition("/")
                 self._groups.add(group := safe_name(group or "all"))
                 self._add_scalars(_CROWD, record, {f"members {group}/{safe_name(member)}": "J_arc"})
             else:
@@ -121,7 +121,8 @@ class TensorBoard(Observer):
             self._add_record(name, record)
         picture = Summary.Image(encoded_image_string=thumbnail(orbit))
         self._add(run, Summary(value=[Summary.Value(tag="orbit", image=picture)]))
-        shown = "origin destination shift symmetry status defect arc_length N M S parameters advice"
+        shown = "origin destination shift symmetry status defect error arc_length N M S parameters"
+        shown += " device advice"
         result = {key: getattr(orbit, key) for key in shown.split()}
         self._add(run, text_pb("result", _table(result | {"method": orbit.settings["method"]})))
         self.flush()

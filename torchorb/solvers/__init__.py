@@ -1,1 +1,1 @@
-"""Batched minimisers and eigensolvers. No files, no printing, no particular equation."""
+"""The least-squares problem on one mesh, and the methods that minimise it."""

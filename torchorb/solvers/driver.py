@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchorb.curves.batch import Curves
-from torchorb.curves.residual import measures
-from torchorb.solvers.curve_problem import CurveProblem
+from torchorb.meshes.curves import Curves
+from torchorb.runtime.devices import CPU, is_out_of_memory
+from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import Method
-from torchorb.systems.base import CPU
-from torchorb.systems.usercode import is_out_of_memory
+from torchorb.solvers.problem import CurveProblem
 
-_COLUMNS = ("J", "J_arc", "misfit", "truncation", "arc_length", "cost", "step", "effort", "promise")
-READING = np.dtype([(name, float) for name in ("iteration", *_COLUMNS)])
-"""One look at one member; see `measures` and `Method.controls`."""
+_COLUMNS = "iteration J J_arc misfit truncation cut arc_length cost step effort promise gap"
+READING = np.dtype([(name, float) for name in _COLUMNS.split()])
+"""One look at one member; see `CurveProblem.measures` and `Method.controls`."""
 
 
 class Stop(IntEnum):
@@ -34,28 +33,44 @@ class Stop(IntEnum):
 
 @dataclass(frozen=True)
 class StopRule:
-    """When to stop working on a member on the present grid."""
+    """When to stop working on a member on the present grid.
 
-    misfit: float
-    iterations: int
+    The first three fields are one number for all members, or an array with one for each.
+    """
+
+    misfit: float | np.ndarray
+    iterations: int | np.ndarray
+    gap: float | np.ndarray = np.inf
     J_arc: float = np.inf
+    least_gap: float = 0.0
+    """Below this gap, one step without progress means that only rounding is left."""
     grid_share: float = 0.0
     """Stop once the misfit is below this multiple of the truncation error."""
     patience: int = 10
     progress: float = 0.01
     """A member stalls when its cost falls by less than this share in `patience` checks."""
 
-    def __call__(self, now: np.ndarray, recent: np.ndarray, first_length: np.ndarray) -> np.ndarray:
-        """`recent` holds the cost at the last `patience` checks, oldest first."""
+    def __call__(self, now: np.ndarray, ledger: np.ndarray) -> np.ndarray:
+        """The ledger's `cost` is that at the last `patience` checks, oldest first."""
+        misfit, iterations, gap = (
+            limit[ledger["member"]] if isinstance(limit, np.ndarray) else limit
+            for limit in (self.misfit, self.iterations, self.gap)
+        )
+        recent = ledger["cost"]
         # Next to the grid's own error, slow progress means that the floor is reached.
         share = self.grid_share * np.where(now["cost"] > 0.7 * recent[:, -1], 6, 1)
+        # A curve with too short a tail gains a little for ever by sliding away from it.
+        is_cut_short = (now["misfit"] < np.minimum(now["cut"], 0.05)) & (self.grid_share > 0)
         conditions = [
             ~np.isfinite(now["cost"]),
-            now["arc_length"] <= 1e-4 * first_length,
-            (now["misfit"] <= self.misfit) & (now["J_arc"] <= self.J_arc),
+            now["arc_length"] <= 1e-4 * ledger["length"],
+            (now["misfit"] <= misfit) & (now["gap"] <= gap) & (now["J_arc"] <= self.J_arc),
             (now["misfit"] <= share * now["truncation"]) & (now["misfit"] < 0.05),
-            (now["cost"] > (1 - self.progress) * recent[:, 0]) | (now["promise"] < 1e-5),
-            now["iteration"] >= self.iterations,
+            (now["cost"] > (1 - self.progress) * recent[:, 0])
+            | (now["promise"] < 1e-5)
+            | (is_cut_short & (now["cost"] > 0.7 * recent[:, -3:][:, 0]))
+            | ((now["gap"] < self.least_gap) & (now["cost"] > 0.5 * recent[:, -1])),
+            now["iteration"] >= iterations,
         ]
         return np.select(conditions, range(1, len(Stop)), Stop.RUNNING)
 
@@ -87,14 +102,12 @@ class _Pool:
         self.ledger = np.zeros(0, fields)
 
     def read(self, state: Any, iterations: np.ndarray) -> np.ndarray:
-        measured = measures(
-            self.problem.space, self.problem.grid, state.point, self.problem.softening
-        )
-        table = torch.cat([measured, self.method.controls(state)], dim=1).cpu().numpy()  # host read
+        parts = [self.problem.measures(state.point), self.method.controls(self.problem, state)]
+        table = torch.cat(parts, dim=1).cpu().numpy()  # host read
         return np.column_stack([iterations, table]).view(READING)[:, 0]
 
-    def add(self, members: list[int], curves: Curves) -> np.ndarray:
-        state = self.method.start(self.problem.start(curves))
+    def add(self, members: list[int], starts: Start) -> np.ndarray:
+        state = self.method.start(self.problem.start(starts))
         entries = np.zeros(len(members), self.ledger.dtype)
         readings = self.read(state, entries["iteration"])
         entries["member"], entries["length"], entries["cost"] = (
@@ -119,17 +132,17 @@ class _Pool:
 def run(
     problem: CurveProblem,
     method: Method,
-    guesses: Sequence[Curves],
+    starts: Sequence[Start],
     rule: StopRule,
     capacity: int | None = None,
     watcher: Watcher | None = None,
 ) -> Iterator[Finished]:
-    """Yield each guess's outcome as it finishes, with at most `capacity` on the device at once.
+    """Yield each member's outcome as it finishes, with at most `capacity` on the device at once.
 
     If the device runs out of memory, the capacity halves and the evicted members start again.
     """
-    capacity = capacity or len(guesses)
-    waiting, pool = deque(range(len(guesses))), _Pool(problem, method, rule.patience)
+    capacity = capacity or len(starts)
+    waiting, pool = deque(range(len(starts))), _Pool(problem, method, rule.patience)
     checks: list[tuple[np.ndarray, np.ndarray]] = []
     joined: dict[int, int] = defaultdict(int)
     while waiting or len(pool.ledger):
@@ -137,7 +150,7 @@ def run(
         try:
             if room:
                 members = [waiting[i] for i in range(room)]
-                first = pool.add(members, Curves.concatenate([guesses[i] for i in members]))
+                first = pool.add(members, Start.concatenate([starts[i] for i in members]))
                 joined.update((waiting.popleft(), len(checks)) for _ in members)
                 checks.append((np.array(members), first))
             readings = pool.advance()
@@ -153,13 +166,13 @@ def run(
         ledger = pool.ledger
         checks.append((ledger["member"].copy(), readings))
         if watcher:
-            watcher(ledger["member"], readings, partial(pool.state.point.curves, problem.space))
-        stops = rule(readings, ledger["cost"], ledger["length"])
+            watcher(ledger["member"], readings, partial(problem.curves, pool.state.point))
+        stops = rule(readings, ledger)
         ledger["cost"] = np.column_stack([ledger["cost"][:, 1:], readings["cost"]])
         if not stops.any():
             continue
         rows = np.flatnonzero(stops)
-        curves = pool.state.point.select(rows.tolist()).curves(problem.space).to(CPU)
+        curves = problem.curves(pool.state.point.select(rows.tolist())).to(CPU)
         pool.keep(np.flatnonzero(stops == Stop.RUNNING))
         for index, row in enumerate(rows):
             member = int(ledger["member"][row])

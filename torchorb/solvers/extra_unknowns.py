@@ -1,113 +1,114 @@
-"""Unknowns beside the curve itself: free parameters, and the shift of the destination."""
+"""Unknowns beside the curve itself: free parameters, sliding ends, and the destination's shift."""
 
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchorb.curves.guesses import progress
-from torchorb.curves.residual import (
-    Iterate,
-    per_member,
-)
-from torchorb.solvers.cg import dot
+from torchorb.equations.base import Free, VectorField
+from torchorb.linalg.cg import Operator, dot
+from torchorb.linalg.tridiagonal import inverse_root
+from torchorb.meshes.curves import progress
+from torchorb.runtime import autodiff
+from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Model
-from torchorb.solvers.steady import SteadyProblem, polish
-from torchorb.solvers.tridiagonal import inverse_root
-from torchorb.systems import autodiff
-from torchorb.systems.base import Linearization
+from torchorb.solvers.steady import SteadyProblem
 
-if TYPE_CHECKING:
-    from torchorb.solvers.curve_problem import CurveProblem
+_CHORD_STEPS = 3
+_NEARBY = 0.3
 
 
 def end_sections(x: Tensor) -> Tensor:
     return x[:, :: x.shape[1] - 1]
 
 
-class ExtraUnknowns:
-    """How free parameters and shifts move a curve.
+def named(free: tuple[str, ...], values: Tensor) -> Free:
+    return dict(zip(free, values.unbind(1), strict=True))
 
-    Each drags the whole tail along with its end point. Moving the end point alone would be
-    equivalent to first order, but would need steps too small to be useful.
+
+class ExtraUnknowns:
+    """How each moves a curve: `lifts` holds the change of x, and `forcings` that of f.
+
+    Each drags the whole tail along with its end. Moving the end alone would be equivalent to first
+    order, but would need steps too small to be useful.
     """
 
-    def __init__(self, problem: "CurveProblem", point: Iterate) -> None:
-        self.problem, self.point, self.space = problem, point, problem.space
-        self.blend = progress(point.x)
-        self.forcings, self.end_slopes = self._parameter_effects()
+    def __init__(
+        self, field: VectorField, free: tuple[str, ...], shift_axes: tuple[int, ...], point: Iterate
+    ) -> None:
+        self.field, self.free, self.shift_axes, self.point = field, free, shift_axes, point
+        self.blend, self.ends = progress(point.x), end_sections(point.x)
+        slides = point.terms.slides
+        self.forcings, self.latent_forcings, slopes = self._parameter_effects()
+        self.end_slopes = [*slopes, *(() if slides is None else slides.unbind(1))]
         self.lifts = [self._spread(slope) for slope in self.end_slopes]
-        for axis in problem.shift_axes:
-            slide = self.space.system.translation_rate(self.space.unpack(point.x), axis)
-            self.lifts.append(self.blend[..., None] * self.space.pack(slide))
+        for axis in shift_axes:
+            slide = field.space.translation_rate(field.unpack(point.x), axis)
+            self.lifts.append(self.blend[..., None] * field.pack(slide))
 
     def _spread(self, ends: Tensor) -> Tensor:
         return torch.lerp(ends[:, :1], ends[:, 1:], self.blend[..., None])
 
-    def _parameter_effects(self) -> tuple[list[Tensor], list[Tensor]]:
-        """For each free parameter p: ∂f/∂p along the curve, and du/dp at both ends."""
-        problem, point = self.problem, self.point
-        if not problem.free:
-            return [], []
-        in_values = autodiff.linearize(
-            lambda values: self.space.rhs(point.x, problem.named(values)), point.values
-        )
-        units = torch.eye(len(problem.free), dtype=point.x.dtype, device=point.x.device)
-        forcings = [in_values.tangent(unit.expand_as(point.values)) for unit in units]
-        steady = SteadyProblem(self.space, problem.free)
-        ends = steady.start(
-            _one_by_one(end_sections(point.x)), point.values.repeat_interleave(2, 0)
-        )
-        slopes = [steady.response(ends, _one_by_one(end_sections(forcing))) for forcing in forcings]
-        return forcings, [slope.view(len(point), 2, -1) for slope in slopes]
+    @cached_property
+    def _steady_response(self) -> Operator:
+        steady = SteadyProblem(self.field, self.free)
+        values = self.point.values.repeat_interleave(2, 0)
+        return steady.response(steady.start(self.ends.flatten(0, 1)[:, None], values))
 
-    def columns(self, along: Linearization) -> tuple[Tensor, Tensor]:
-        """The change of the weighted residual, and of the sawtooth term, for each unknown."""
-        grid, columns = self.problem.grid, []
-        for index, lift in enumerate(self.lifts):
-            column = along.tangent(lift[:, 1:-1].contiguous())
-            column = column - grid.derivative(lift) / per_member(self.point.scale)
-            if index < len(self.forcings):
-                column = column + self.forcings[index][:, 1:-1]
-            columns.append(column * grid.root_weights)
-        return torch.stack(columns), grid.sawtooth @ torch.stack(self.lifts)
+    def _response(self, forcing: Tensor) -> Tensor:
+        """The move of the ends, (batch, 2, size), that cancels a forcing without sliding them."""
+        move = self._steady_response(forcing.flatten(0, 1)[:, None]).view_as(forcing)
+        if (slides := self.point.terms.slides) is None:
+            return move
+        return move - (slides * (slides * move[:, None]).sum((2, 3), keepdim=True)).sum(1)
 
-    def anchor_row(self, units: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The gradient of the anchor equation with respect to a step, and its present value."""
-        anchor, point = self.problem.anchor, self.point
-        if anchor is None:
-            return None
-        border = torch.stack([(anchor.along * lift).sum((1, 2)) for lift in self.lifts], dim=1)
-        border = border + pad(anchor.along_values, (0, len(self.problem.shift_axes)))
-        interior = (anchor.along[:, 1:-1] / self.problem.grid.root_weights).flatten(1)
-        gap = anchor.of(point.x, point.values) - anchor.level
-        return torch.cat([interior, border * units], dim=1), gap[:, None]
+    def _in_parameters(self, states: Tensor) -> list[Tensor]:
+        values = self.point.values
+        effect = autodiff.linearize(lambda v: self.field.rhs(states, named(self.free, v)), values)
+        units = torch.eye(len(self.free), dtype=values.dtype, device=values.device)
+        return [effect.tangent(unit.expand_as(values)) for unit in units]
 
-    def moved(self, z: Tensor, units: Tensor) -> Iterate:
-        problem, point, space = self.problem, self.point, self.space
-        count = units.shape[1]
-        changes, shifts = (z[:, -count:] * units).tensor_split([len(problem.free)], dim=1)
-        y = z[:, :-count].view_as(point.residual)
-        x = point.x + pad(y / problem.grid.root_weights, (0, 0, 1, 1))
-        values = point.values + changes
-        if problem.free:
-            ends = end_sections(point.x)
-            slopes = zip(changes.unbind(1), self.end_slopes, strict=True)
-            predicted = ends + sum(per_member(change) * slope for change, slope in slopes)
-            free = problem.named(values.repeat_interleave(2, 0))
-            followed, _ = polish(space, _one_by_one(predicted), free, steps=6, damping=1e-12)
-            x = x + self._spread(followed.view_as(ends) - ends)
-        for axis, shift in zip(problem.shift_axes, shifts.unbind(1), strict=True):
-            x = space.pack(
-                space.system.translate(space.unpack(x), self.blend * shift[:, None], axis)
+    def _parameter_effects(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """For each free parameter p: ∂f/∂p at the quadrature points, how that would change if the
+        curve were somewhat different, and du/dp at both ends.
+
+        A rough curve may have a component at zero that p multiplies. Judged by ∂f/∂p alone, p would
+        then seem to matter so little that a step could send it anywhere.
+        """
+        point, states = self.point, [self.ends, self.point.states]
+        if not self.free:
+            return [], [], []
+        if point.units is not None:
+            speed = torch.linalg.vector_norm(point.balanced(point.velocity), dim=-1, keepdim=True)
+            states.append(
+                point.states + _NEARBY * point.units * speed / speed.amax(1, keepdim=True)
             )
-        return problem.evaluate(x, point.scale, point.center, values)
+        sizes = [part.shape[1] for part in states]
+        parts = [each.split(sizes, dim=1) for each in self._in_parameters(torch.cat(states, dim=1))]
+        return (
+            [each[1] for each in parts],
+            [(each[-1] - each[1]).nan_to_num(0, 0, 0) for each in parts],
+            [self._response(each[0]) for each in parts],
+        )
 
-
-def _one_by_one(ends: Tensor) -> Tensor:
-    return ends.flatten(0, 1)[:, None]
+    def moved(self, x: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
+        """Curves x, and the free parameters, after changes (batch, unknowns)."""
+        field, count = self.field, len(self.end_slopes)
+        values = self.point.values + changes[:, : len(self.free)]
+        if count:
+            slopes = torch.stack(self.end_slopes, dim=1)
+            ends = self.ends + (changes[:, :count, None, None] * slopes).sum(1)
+            for _ in range(_CHORD_STEPS):
+                ends = ends + self._response(field.rhs(ends, named(self.free, values)))
+            x = x + self._spread(ends - self.ends)
+        for axis, shift in zip(self.shift_axes, changes[:, count:].unbind(1), strict=True):
+            x = field.pack(
+                field.space.translate(field.unpack(x), self.blend * shift[:, None], axis)
+            )
+        return x, values
 
 
 def bordered(
@@ -115,13 +116,14 @@ def bordered(
     cross: Tensor,
     corner: Tensor,
     downhill: Tensor,
-    moved: partial[Iterate],
+    moved: Callable[[Tensor], Any],
     anchor: tuple[Tensor, Tensor] | None,
 ) -> Model:
     """Add P unknowns to a model: `cross` is (batch, P, unknowns) and `corner` (batch, P, P).
 
-    The preconditioner gains the directions in which an unknown moves and the curve relaxes after
-    it, scaled by their exact curvature, which keeps it positive definite.
+    `anchor` is the gradient and the value of one more row of the cost. The preconditioner gains the
+    directions in which an unknown moves and the curve relaxes after it, scaled by their exact
+    curvature, which keeps it positive definite.
     """
     count = corner.shape[-1]
 
@@ -135,7 +137,8 @@ def bordered(
     identity = torch.eye(count, dtype=corner.dtype, device=corner.device).expand_as(corner)
     directions = torch.cat([relaxed, identity], dim=-1)
     curvature = directions @ torch.stack([normal(d) for d in directions.unbind(1)], dim=-1)
-    directions = inverse_root(curvature) @ directions
+    # Within a family the curvature is a difference of nearly equal terms, and must stay positive.
+    directions = inverse_root(curvature + 1e-12 * corner * identity) @ directions
 
     def precondition(r: Tensor) -> Tensor:
         inside = pad(interior.precondition(r[:, :-count].contiguous()), (0, count))
@@ -144,4 +147,6 @@ def bordered(
     downhill = torch.cat([interior.downhill, downhill], dim=1)
     if anchor is not None:
         downhill = downhill - anchor[0] * anchor[1]
-    return Model(downhill, normal, precondition, moved)
+    return interior._replace(
+        downhill=downhill, normal=normal, precondition=precondition, moved=moved
+    )

@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchorb.curves.batch import Batched
-from torchorb.solvers.cg import Operator, conjugate_gradients, dot
+from torchorb.linalg.cg import Operator, conjugate_gradients, dot
+from torchorb.runtime.batched import Batched
 
 Point = TypeVar("Point", bound=Batched)
 
@@ -16,11 +16,17 @@ Point = TypeVar("Point", bound=Batched)
 class Model(NamedTuple):
     """The damped normal equations (LᵀL + μ) z = -Lᵀr at a point, for flat steps z."""
 
+    point: Any
+    """With its `cost` in the weights that this model uses."""
+    damping: Tensor
+    """μ, in the units of LᵀL."""
     downhill: Tensor
     normal: Operator
     precondition: Operator
     moved: Callable[[Tensor], Any]
     """The point, with its `cost`, that a step leads to."""
+    bonus: Tensor | float = 0.0
+    """The fall in cost that `moved` brings even without a step."""
 
 
 class LeastSquares(Protocol):
@@ -39,33 +45,36 @@ class Damped(Batched, Generic[Point]):
 
 @dataclass(frozen=True)
 class LevenbergMarquardt:
-    """Step control. `damping` is the first value of μ, and sets the unit of its floor."""
+    """Step control. `damping` is the first value of μ, and `least_damping` its floor."""
 
     damping: float
     cg_tolerance: float | None = 0.1
     cg_iterations: int = 200
-    floor: float = 1e-12
+    least_damping: float = 1e-15
 
     def start(self, point: Any) -> Damped[Any]:
         ones = torch.ones_like(point.cost)
         return Damped(point, self.damping * ones, ones, 0 * ones)
 
-    def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:
-        point, damping = state.point, state.damping
-        model = problem.model(point, damping)
+    def attempt(self, model: Model, tolerance: float | Tensor | None) -> tuple[Any, Tensor, Tensor]:
+        """The point that the model's step leads to, the fall in cost expected, and the work."""
         step, work = conjugate_gradients(
-            model.normal, model.precondition, model.downhill, self.cg_tolerance, self.cg_iterations
+            model.normal, model.precondition, model.downhill, tolerance, self.cg_iterations
         )
-        trial = model.moved(step)
         # Exact for any CG iterate, since CG leaves a remainder orthogonal to it.
-        expected = dot(step, torch.addcmul(model.downhill, damping[:, None], step))[:, 0]
+        expected = dot(step, torch.addcmul(model.downhill, model.damping[:, None], step))[:, 0]
+        return model.moved(step), expected + model.bonus, work
+
+    def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:
+        model = problem.model(state.point, state.damping)
+        point, (trial, expected, work) = model.point, self.attempt(model, self.cg_tolerance)
         gain = ((point.cost - trial.cost) / expected).nan_to_num(-1.0)
         factor = torch.full_like(gain, 8.0)
         for threshold, change in ((0.0, 2.0), (0.25, 0.7), (0.6, 0.15)):
             factor = torch.where(gain > threshold, change, factor)
         return Damped(
             trial.where(gain > 0, point),
-            (damping * factor).clamp_min(self.floor * self.damping),
+            (state.damping * factor).clamp_min(self.least_damping),
             expected / point.cost,
             state.work + work,
         )

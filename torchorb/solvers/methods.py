@@ -1,17 +1,17 @@
-"""The two ways to deform curves. Each advances a batch by one check interval."""
+"""The ways to deform curves. Each advances a batch by one check interval."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchorb.curves.batch import Batched
-from torchorb.curves.residual import Iterate, curve_linearization, per_member
-from torchorb.solvers.curve_problem import CurveProblem
+from torchorb.runtime.batched import Batched, per_member
+from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt
+from torchorb.solvers.on_rational import curve_linearization, rational_mesh
 from torchorb.solvers.preconditioners import diagonal_in_space
+from torchorb.solvers.problem import CurveProblem
 
 
 class Method(Protocol):
@@ -25,8 +25,8 @@ class Method(Protocol):
 
     def advance(self, problem: CurveProblem, state: Any) -> Any: ...
 
-    def controls(self, state: Any) -> Tensor:
-        """Step size or damping, effort (τ or CG iterations) and promise: (batch, 3)."""
+    def controls(self, problem: CurveProblem, state: Any) -> Tensor:
+        """Step size or damping, effort (τ or CG iterations), promise and gap: (batch, 4)."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,37 @@ class GaussNewton(LevenbergMarquardt):
     def advance(self, problem: CurveProblem, state: Damped[Iterate]) -> Damped[Iterate]:
         return self.step(problem, state)
 
-    def controls(self, state: Damped[Iterate]) -> Tensor:
-        return torch.stack([state.damping, state.work, state.promise], dim=1)
+    def _gap(self, problem: CurveProblem, point: Iterate) -> Tensor:
+        return torch.full_like(point.cost, torch.inf)
+
+    def controls(self, problem: CurveProblem, state: Damped[Iterate]) -> Tensor:
+        gap = self._gap(problem, state.point)
+        return torch.stack([state.damping, state.work, state.promise, gap], dim=1)
+
+
+@dataclass(frozen=True)
+class Newton(GaussNewton):
+    """Steps that are all taken, with a damping that vanishes with the cost.
+
+    Near an orbit these follow soft, curved valleys, in which steps that must lower the cost only
+    creep. With μ = cost / slack, what a mesh leaves of the cost cannot push a curve along a family
+    of orbits by more than about its slack. The bound on μ lets a step undo a large residual.
+    """
+
+    def advance(self, problem: CurveProblem, state: Damped[Iterate]) -> Damped[Iterate]:
+        cost = problem.relative_cost(state.point)
+        damping = torch.minimum(cost / state.point.terms.slack, 0.1 * cost.sqrt())
+        model = problem.model(state.point, damping)
+        point, tolerance = model.point, None
+        if self.cg_tolerance is not None:  # only as exact as it takes to close the gap
+            wanted = 0.2 * point.terms.gap_goal / problem.gap(point)
+            tolerance = wanted.clamp(self.cg_tolerance, 100 * self.cg_tolerance)[:, None]
+        trial, expected, work = self.attempt(model, tolerance)
+        moved = trial.where(trial.cost.isfinite(), point)
+        return Damped(moved, damping, expected / point.cost, state.work + work)
+
+    def _gap(self, problem: CurveProblem, point: Iterate) -> Tensor:
+        return problem.gap(point)
 
 
 @dataclass(frozen=True)
@@ -52,31 +81,36 @@ class Descent:
     """The paper's du/dτ = -L†r, by Euler steps that treat d²/ds² and the symbol implicitly.
 
     A step that would raise J is refused and Δτ halved, so J is monotone; after a good step Δτ
-    grows again, up to `largest_step`.
+    grows again. In units of the time scale squared it starts at 0.01, and ends at 0.1 unless
+    `largest_step` sets another limit.
     """
 
-    first_step: float
-    largest_step: float
+    largest_step: float | None = None
     interval: int = 200
 
+    def _largest(self, point: Iterate) -> Tensor:
+        unit = point.terms.time_scale**2
+        return torch.full_like(unit, self.largest_step) if self.largest_step else 0.1 * unit
+
     def start(self, point: Iterate) -> Descending:
-        zeros = torch.zeros_like(point.cost)
-        return Descending(point, zeros + self.first_step, zeros)
+        first = torch.minimum(0.01 * point.terms.time_scale**2, self._largest(point))
+        return Descending(point, first, torch.zeros_like(first))
 
     def advance(self, problem: CurveProblem, state: Descending) -> Descending:
-        space, grid = problem.space, problem.grid
         point, step, tau = state.point, state.step, state.tau
-        stiffness = space.rates(point.x).square()
+        mesh, largest = rational_mesh(point), self._largest(point)
+        stiffness = problem.field.rates(point.x).square()
         for _ in range(self.interval):
-            linear = curve_linearization(grid, space.linearize(point.x[:, 1:-1]), point.scale)
-            implicit = diagonal_in_space(grid, point.scale, stiffness + per_member(1 / step))
-            change = implicit(linear.adjoint(point.residual)) / grid.root_weights
-            x = point.x - pad(change, (0, 0, 1, 1))
-            trial = problem.evaluate(x, point.scale, point.center, point.values)
+            linear = curve_linearization(mesh, problem.jacobian(point).along)
+            implicit = diagonal_in_space(mesh.grid, mesh.scale, stiffness + per_member(1 / step))
+            weighted = point.balanced(point.residual) * mesh.grid.root_weights
+            x = problem.displaced(point, -implicit(linear.adjoint(weighted)))
+            trial = problem.evaluate(point, x, point.values)
             better = trial.cost <= point.cost
             point, tau = trial.where(better, point), tau + step * better
-            step = torch.where(better, 1.02 * step, step / 2).clamp(1e-300, self.largest_step)
+            step = torch.where(better, 1.02 * step, step / 2).clamp_min(1e-300).minimum(largest)
         return Descending(point, step, tau)
 
-    def controls(self, state: Descending) -> Tensor:
-        return torch.stack([state.step, state.tau, torch.ones_like(state.tau)], dim=1)
+    def controls(self, problem: CurveProblem, state: Descending) -> Tensor:
+        ones = torch.ones_like(state.tau)
+        return torch.stack([state.step, state.tau, ones, torch.inf * ones], dim=1)

@@ -1,14 +1,16 @@
-"""Approximate inverses of LᵀL + μ for curves, where L = A(s) - d/ds, in weighted variables."""
+"""Approximate inverses of LᵀL + μ on the rational grid, with L = A(s) - d/ds."""
 
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchorb.curves.grid import TimeGrid
-from torchorb.curves.residual import per_member
-from torchorb.solvers.cg import Operator
-from torchorb.solvers.tridiagonal import BlockTridiagonal
+from torchorb.linalg.cg import Operator
+from torchorb.linalg.tridiagonal import BlockTridiagonal
+from torchorb.meshes.chebyshev import TimeGrid
+from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import per_member
 
 
 @lru_cache(maxsize=8)
@@ -49,7 +51,7 @@ def coupled(
     interval of length h costs h |(v_j+1 - v_j) / h - (a + b) / 2|² + h γ |b - a|². The first is
     second-order accurate but blind to a sawtooth; γ rises from 0 to 1/4 as h |A| grows, which
     restores the sawtooth's cost in stiff rows and in the long intervals of the tails.
-    Both terms are taken after the matrix `softening`, if there is one.
+    Both terms are taken after the matrices `softening`, (batch, 1, K, K), if there are any.
     """
     weights = grid.weights * scale[:, None]
     roots = weights.sqrt()
@@ -61,8 +63,8 @@ def coupled(
 
     mass, drift = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device), blocks
     if softening is not None:
-        mass, blocks = softening @ softening, softening @ blocks
-        drift = softening @ blocks
+        mass, blocks = softening.mT @ softening, softening @ blocks
+        drift = softening.mT @ blocks
     inverse = 1 / spans[..., None, None]
     diagonal = blocks.mT @ ((own[:, 1:] + own[:, :-1])[..., None] * blocks)
     diagonal.addcmul_(inverse[:, 1:] + inverse[:, :-1], mass)
@@ -78,21 +80,41 @@ def coupled(
     return lambda r: roots * factors.solve(roots * r)
 
 
-def joined(leading: Operator, rest: Operator, following: Tensor) -> Operator:
-    """Apply one operator to the K leading coordinates and another to the remainder.
+def joined(
+    leading: Operator, rest: Operator, count: int, following: Linearization | None
+) -> Operator:
+    """Apply one operator to the leading coordinates and another to the remainder.
 
-    `following`, (batch, M, F, K), is how the next F coordinates respond at once to the leading
-    ones. Without it, the residual that a smooth step leaves in those stiff rows would dominate.
+    `following` maps the leading coordinates to the first of the others, or to all, as these respond
+    at once. Without it, the residual that a smooth step leaves in those stiff rows would dominate.
     """
-    followers, count = following.shape[-2:]
-    band = slice(count, count + followers)
 
     def apply(r: Tensor) -> Tensor:
-        if not followers:
-            return torch.cat([leading(r[..., :count]), rest(r[..., count:])], dim=-1)
-        lead = leading(r[..., :count] + (r[..., None, band] @ following)[..., 0, :])
-        result = torch.cat([lead, rest(r[..., count:])], dim=-1)
-        result[..., band] += (lead[..., None, :] @ following.mT)[..., 0, :]
-        return result
+        first, others = r[..., :count], r[..., count:]
+        if following is None:
+            return torch.cat([leading(first), rest(others)], dim=-1)
+        lead, remainder = leading(first + following.adjoint(others)), rest(others)
+        response = following.tangent(lead)
+        remainder[..., : response.shape[-1]] += response
+        return torch.cat([lead, remainder], dim=-1)
 
     return apply
+
+
+def following_blocks(blocks: Tensor, rates: Tensor) -> Linearization:
+    """From the next F rows of A, (batch, M, F, K), and the rates of all the other coordinates."""
+    rows = blocks.shape[2]
+    blocks = blocks / rates[..., :rows, None].abs()
+    return Linearization(
+        lambda lead: (lead[..., None, :] @ blocks.mT)[..., 0, :],
+        lambda r: (r[..., None, :rows] @ blocks)[..., 0, :],
+    )
+
+
+def following_everywhere(along: Linearization, count: int, rates: Tensor) -> Linearization:
+    """The same for all rows, at the price of two more products with A."""
+    gain = 1 / rates.abs()
+    return Linearization(
+        lambda lead: along.tangent(pad(lead, (0, rates.shape[-1])))[..., count:] * gain,
+        lambda r: along.adjoint(pad(r * gain, (count, 0)))[..., :count],
+    )

@@ -1,21 +1,25 @@
 """Equilibria: batched adjoint descent and Levenberg-Marquardt on |f(u)|²."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchorb.curves.batch import Batched
-from torchorb.curves.residual import per_member, squared_norm
-from torchorb.solvers.cg import conjugate_gradients
+from torchorb.equations.base import FIXED, Free, VectorField
+from torchorb.linalg.cg import Operator, conjugate_gradients
+from torchorb.linalg.tridiagonal import inverse_root
+from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import Batched, per_member, squared_norm
 from torchorb.solvers.levenberg import LevenbergMarquardt, Model
 from torchorb.solvers.preconditioners import column_squares
-from torchorb.solvers.tridiagonal import inverse_root
-from torchorb.systems.base import FIXED, Free, Linearization, Space
 
+SOLVED = 1e-10
+"""A state whose `root_error` is below this is an equilibrium."""
 DENSE_SIZE = 512
 """Up to this many coordinates the preconditioner is the exact inverse."""
 _SAMPLES = 8
+_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -33,19 +37,19 @@ class Steady(Batched):
 class SteadyProblem:
     """Minimise |rows * f(x)|² over steps x + columns * z."""
 
-    def __init__(self, space: Space, free: tuple[str, ...] = ()) -> None:
-        self.space, self.free = space, free
-        self.coupled = min(space.size, DENSE_SIZE)
+    def __init__(self, field: VectorField, free: tuple[str, ...] = ()) -> None:
+        self.field, self.free = field, free
+        self.coupled = min(field.size, DENSE_SIZE)
 
     def _free(self, values: Tensor) -> Free:
         return dict(zip(self.free, values.unbind(1), strict=True))
 
     def start(self, x: Tensor, values: Tensor | None = None) -> Steady:
         values = x.new_empty(len(x), 0) if values is None else values
-        return self._evaluate(x, values, *self.space.balance(x, self._free(values)))
+        return self._evaluate(x, values, *self.field.balance(x, self._free(values)))
 
     def _evaluate(self, x: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> Steady:
-        residual = rows * self.space.rhs(x, self._free(values))
+        residual = rows * self.field.rhs(x, self._free(values))
         return Steady(x, values, rows, columns, residual, squared_norm(residual))
 
     def moved(self, point: Steady, step: Tensor) -> Steady:
@@ -53,7 +57,7 @@ class SteadyProblem:
         return self._evaluate(x, point.values, point.rows, point.columns)
 
     def linearize(self, point: Steady) -> Linearization:
-        raw = self.space.linearize(point.x, self._free(point.values))
+        raw = self.field.linearize(point.x, self._free(point.values))
         return Linearization(
             lambda z: point.rows * raw.tangent(point.columns * z),
             lambda r: point.columns * raw.adjoint(point.rows * r),
@@ -61,20 +65,20 @@ class SteadyProblem:
 
     def model(self, point: Steady, damping: Tensor) -> Model:
         count, free = self.coupled, self._free(point.values)
-        blocks = self.space.jacobian(point.x, count, free)[:, 0]
+        blocks = self.field.jacobian(point.x, count, free)[:, 0]
         blocks = point.rows.mT[:, :count] * blocks * point.columns[..., :count]
         gram = blocks.mT @ blocks
         gram.diagonal(dim1=-2, dim2=-1).add_(damping[:, None])
         root = inverse_root(gram)
         gain = None
-        if count == self.space.size:
+        if count == self.field.size:
             scaled = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks)
         else:
             scaled = self.linearize(point)
             copies = point.x.expand(-1, _SAMPLES, -1)
             adjoint, rates = (
-                self.space.linearize(copies, free).adjoint,
-                self.space.rates(copies, free),
+                self.field.linearize(copies, free).adjoint,
+                self.field.rates(copies, free),
             )
             squares = column_squares(adjoint, rates, copies) * (point.rows * point.columns) ** 2
             gain = 1 / (squares + per_member(damping))[:, 0, count:]
@@ -87,19 +91,26 @@ class SteadyProblem:
             return leading if gain is None else torch.cat([leading, gain * r[:, count:]], dim=1)
 
         downhill = -scaled.adjoint(point.residual)[:, 0]
-        return Model(downhill, normal, precondition, lambda step: self.moved(point, step))
+        return Model(point, damping, downhill, normal, precondition, partial(self.moved, point))
 
-    def response(self, point: Steady, forcing: Tensor) -> Tensor:
-        """The smallest dx with A dx + forcing = 0, for (batch, 1, size) forcing."""
+    def response(self, point: Steady) -> Operator:
+        """Maps a forcing, (batch, 1, size), to the smallest dx with A dx + forcing = 0."""
         model = self.model(point, torch.full_like(point.cost, 1e-12))
-        right = -self.linearize(point).adjoint(point.rows * forcing)[:, 0]
-        step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-8, 500)
-        return point.columns * step[:, None]
+        adjoint = self.linearize(point).adjoint
+
+        def respond(forcing: Tensor) -> Tensor:
+            right = -adjoint(point.rows * forcing)[:, 0]
+            if self.coupled == self.field.size:
+                return point.columns * model.precondition(right)[:, None]
+            step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-8, 500)
+            return point.columns * step[:, None]
+
+        return respond
 
 
-def descend(space: Space, x: Tensor, steps: int) -> Tensor:
+def descend(field: VectorField, x: Tensor, steps: int) -> Tensor:
     """Adjoint descent dx/dτ = -Aᵀ W f(x) (Farazmand 2016), with a step size for each member."""
-    problem = SteadyProblem(space)
+    problem = SteadyProblem(field)
     point = problem.start(x)
     size = torch.full_like(point.cost, 0.1)
     for _ in range(steps):
@@ -111,31 +122,27 @@ def descend(space: Space, x: Tensor, steps: int) -> Tensor:
 
 
 def polish(
-    space: Space,
+    field: VectorField,
     x: Tensor,
     free: Free = FIXED,
     steps: int = 30,
     damping: float = 1e-6,
     enough: float = 3e-16,
-) -> tuple[Tensor, Tensor]:
-    """Newton-type steps from (batch, 1, size) states; return them and their relative residuals.
-
-    The residual is measured against the larger of the first and the last state, so that zero
-    counts as an equilibrium in any units.
-    """
-    problem = SteadyProblem(space, tuple(free))
+) -> Tensor:
+    """Newton-type steps from (batch, 1, size) states. Whether they reach a root is not judged."""
+    problem = SteadyProblem(field, tuple(free))
     point = problem.start(x, torch.stack(list(free.values()), dim=1) if free else None)
-    method = LevenbergMarquardt(damping, 1e-3, 600, floor=1e-13 / damping)
-    state, members = method.start(point), torch.arange(len(x), device=x.device)
-    first_size = squared_norm(x / point.columns)
-    x, errors = x.clone(), torch.zeros_like(point.cost)
-    history = [point.cost] * 8
-    for _ in range(steps):
+    method = LevenbergMarquardt(damping, 1e-3, 600, least_damping=1e-13)
+    size = squared_norm(x / point.columns)
+    going = (point.cost > enough**2 * size).nonzero()[:, 0]  # host read
+    state, members, x = method.start(point).select(going), going, x.clone()
+    history = [point.cost[going]] * 8
+    for _ in range(steps if len(going) else 0):
         state = method.step(problem, state)
         point = state.point
-        size = torch.maximum(first_size[members], squared_norm(point.x / point.columns))
-        error = (point.cost / size.clamp_min(1e-300)).sqrt()
-        x[members], errors[members] = point.x, error
+        x[members] = point.x
+        larger = torch.maximum(size[members], squared_norm(point.x / point.columns))
+        error = (point.cost / larger.clamp_min(1e-300)).sqrt()
         at_floor = (error < enough) | ((error < 1e-12) & (point.cost > 0.25 * history[-1]))
         stuck = (len(history) >= 16) & (point.cost > 0.9 * history[-8])
         going = (~at_floor & ~stuck & error.isfinite()).nonzero()[:, 0]  # host read
@@ -143,4 +150,61 @@ def polish(
             break
         history = [cost[going] for cost in (*history, point.cost)]
         state, members = state.select(going), members[going]
-    return x, errors.nan_to_num(torch.inf)
+    return x
+
+
+def root_error(field: VectorField, x: Tensor) -> Tensor:
+    """The largest |f_i| at (batch, 1, size) states, over the size that f_i has around them.
+
+    That size is taken where each state is: from the Jacobian and, for a multiple root, from a tenth
+    further out.
+    """
+    rows, columns = field.balance(x)
+    f, size = field.rhs(x), (x / columns).norm(dim=-1, keepdim=True)
+    around = torch.maximum(size / rows, (field.rhs(1.1 * x) - f).abs().nan_to_num(0, 0))
+    error = (f.abs() / around).nan_to_num(0, torch.inf)
+    return error.where(f.isfinite(), torch.inf).amax((1, 2))
+
+
+def _trivial_radius(field: VectorField, zero: Tensor) -> float:
+    """If zero is a root, within what distance of it states differ by rounding only; else -1.
+
+    Zero has no size, so it is given the distance, at most one, over which the Jacobian holds.
+    """
+    f = field.rhs(zero)
+    if not f.any():
+        return 0.0
+    rows, columns = field.balance(zero)
+    rounding = columns * (rows * f).abs().max()
+    step = rounding / (0.1 * SOLVED)
+    here, there = (rows * field.linearize(at).tangent(step) for at in (zero, step))
+    is_root = step.max() <= 1 and (there - here).norm() < 0.1 * here.norm()
+    return 100 * float(rounding.norm()) if is_root else -1.0
+
+
+def roots_near(
+    field: VectorField, x: Tensor, steps: int = 30, damping: float = 1e-6
+) -> tuple[Tensor, Tensor]:
+    """Polish (batch, 1, size) states; return them, and which are equilibria.
+
+    Scales from a distant start say nothing about the end, so a state that has moved far is polished
+    again in its own.
+    """
+    first, radius = x.norm(dim=(1, 2)), _trivial_radius(field, torch.zeros_like(x[:1]))
+    is_root = first <= radius
+    x = x * ~per_member(is_root)
+    going = (~is_root).nonzero()[:, 0]
+    for _ in range(_PASSES):
+        if not len(going):  # host read
+            break
+        before = x[going]
+        after = polish(field, before, steps=steps, damping=damping)
+        error, size = root_error(field, after), after.norm(dim=(1, 2))
+        # A state on its way to zero is never a root relative to its own size.
+        has_shrunk = (size < 1e-6 * first[going]) & (error >= SOLVED)
+        is_zero = (size <= radius) | (has_shrunk & (radius >= 0))
+        found = is_zero | (error < SOLVED)
+        x[going], is_root[going] = after * ~per_member(is_zero), found
+        has_moved = (after - before).norm(dim=(1, 2)) > size
+        going = going[~found & (has_moved | (error < 1e-4))]
+    return x, is_root

@@ -1,0 +1,97 @@
+"""Prints the table of docs/verdicts.md: python scripts/benchmarks/trust.py [--count 1000]."""
+
+import argparse
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from generated import generate
+
+import torchorb
+
+UNMEASURABLE = 1e-11
+"""The exact orbits are known no better than this, so smaller errors are not compared."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    model: str
+    flaw: float
+    status: str
+    verified: bool
+    """Whether `verify` calls the curve converged."""
+    estimate: float
+    truth: float
+    seconds: float
+
+    @property
+    def is_false_success(self) -> bool:
+        is_claimed = self.status == "converged" or self.verified
+        return is_claimed and (self.flaw != 0 or self.truth > 10 * max(self.estimate, UNMEASURABLE))
+
+
+def try_one(seed: int) -> Trial:
+    case, start = generate(seed), time.perf_counter()
+    try:
+        (orbit,) = torchorb.connect(case.system, case.member, case.settings)
+    except torchorb.InputError as error:
+        return Trial(seed, case.name, case.flaw, f"refused: {error}", False, np.nan, np.nan, 0.0)
+    seconds, check = time.perf_counter() - start, torchorb.verify(orbit, tol=case.settings.tol)
+    truth = case.true_error(orbit) if orbit.converged or check.converged else np.nan
+    estimate = orbit.error if orbit.converged else check.error
+    return Trial(
+        seed, case.name, case.flaw, str(orbit.status), check.converged, estimate, truth, seconds
+    )
+
+
+def _row(model: str, trials: list[Trial]) -> str:
+    whole, broken = ([t for t in trials if bool(t.flaw) == kind] for kind in (False, True))
+    found = [t for t in whole if t.status == "converged"]
+    ratios = [t.estimate / t.truth for t in found if t.truth > UNMEASURABLE] or [np.nan]
+    cells = [
+        model,
+        len(whole),
+        len(whole) - len(found),
+        sum(not t.verified for t in found),
+        "{:.2g}, {:.2g}, {:.2g}".format(*np.quantile(ratios, [0, 0.5, 1])),
+        len(broken),
+        sum(t.is_false_success for t in trials),
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int, default=2)
+    arguments, trials = parser.parse_args(), []
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    with ProcessPoolExecutor(
+        arguments.workers, initializer=torch.set_num_threads, initargs=(1,)
+    ) as pool:
+        for trial in pool.map(try_one, seeds):
+            trials.append(trial)
+            is_close = not trial.truth > UNMEASURABLE or 0.1 < trial.estimate / trial.truth < 10
+            is_found = trial.status == "converged" and trial.verified and is_close
+            if trial.is_false_success or not (is_found or trial.flaw):
+                print(trial, flush=True)
+    print(
+        "| model | whole | not found | not verified | estimate / error: least, median, most | ",
+        end="",
+    )
+    print("broken | false successes |\n|---|---|---|---|---|---|---|")
+    for model in sorted({trial.model for trial in trials}):
+        print(_row(model, [trial for trial in trials if trial.model == model]))
+    print(_row("all", trials))
+    print("Broken systems:", dict(Counter(t.status.partition(":")[0] for t in trials if t.flaw)))
+    print(f"Seconds per solve: median {np.median([t.seconds for t in trials]):.2f}, ", end="")
+    print(f"longest {max(trials, key=lambda t: t.seconds)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,1 +1,0 @@
-"""Curves between equilibria: the time grid, guesses, residual, adjoint and defect."""

@@ -1,0 +1,1 @@
+"""What orbits connect: the protocol, equilibria, and the routes between two ends."""

@@ -1,0 +1,178 @@
+"""Equilibria as ends: polishing a state into one, and what its linearisation says."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.base import End
+from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, spectrum
+from torchorb.equations.base import System, VectorField
+from torchorb.equations.truncation import Missed
+from torchorb.errors import InputError
+from torchorb.runtime.devices import CPU
+from torchorb.solvers.steady import roots_near
+from torchorb.spaces.base import Resolution, Resolved, States, finest
+from torchorb.symmetry.operations import Generators, Operation
+
+LARGE_STATE = 500
+"""From this many modes on, a state's fine detail is left to the solve that needs it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A state with f(u) = 0. `modes` are its Fourier coefficients, or an ODE's components."""
+
+    system: System = field(repr=False)
+    modes: Tensor = field(repr=False)
+    label: str = ""
+    resolution: Resolution = field(default=(), repr=False)
+    _spectra: dict[tuple[Generators, Resolution], Spectrum] = field(
+        default_factory=dict, repr=False
+    )
+
+    @classmethod
+    def at(cls, system: System, state: Resolved, label: str = "") -> "Equilibrium":
+        return cls(system, state.modes, label, state.resolution)
+
+    @property
+    def u(self) -> np.ndarray:
+        """The state in physical space."""
+        return self.system.to_physical(self).numpy()
+
+    @property
+    def energy(self) -> float:
+        return float(self.system.energy(self))
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """By falling real part. For a large state: the unstable ones and a few more."""
+        return self._reported().values
+
+    @property
+    def eigenvectors(self) -> np.ndarray:
+        """Complex fields of unit norm, one for each eigenvalue: (count, state...)."""
+        coordinates = self.system.space(self._eigenvalue_resolution).coordinates()
+        vectors = torch.tensor(self._reported().vectors) / coordinates.unit
+        to_physical, unpack = coordinates.space.to_physical, coordinates.unpack
+        return torch.complex(
+            *(to_physical(unpack(v)) for v in (vectors.real, vectors.imag))
+        ).numpy()
+
+    @property
+    def unstable_dimension(self) -> int:
+        return len(self._reported().unstable)
+
+    @property
+    def neutral_dimension(self) -> int:
+        """Eigenvalues on the imaginary axis, such as the zero of a translation."""
+        return int(self._reported().neutral.sum())
+
+    def spectrum(self, symmetries: Generators = ()) -> Spectrum:
+        return self._spectrum(symmetries, self.system.space().resolution)
+
+    def transformed(self, operation: Operation) -> "Equilibrium":
+        modes = self.system.space(self.resolution).act(operation, self.modes)
+        return replace(self, modes=modes, _spectra={})
+
+    def _spectrum(self, symmetries: Generators, resolution: Resolution) -> Spectrum:
+        if (key := (symmetries, resolution)) not in self._spectra:
+            self._spectra[key] = spectrum(self.system.field(resolution, symmetries), self)
+        return self._spectra[key]
+
+    def _reported(self) -> Spectrum:
+        return self._spectrum((), self._eigenvalue_resolution)
+
+    @cached_property
+    def _eigenvalue_resolution(self) -> Resolution:
+        """A grid for eigenvectors, which are finer than a uniform state but need fewer digits."""
+        space = self.system.space(self.system.space().grown(4 / 3))
+        own = finest(space.resolution, self.resolution)
+        if len(self.modes) < min(LARGE_STATE, DENSE_SIZE // 2):
+            return own
+        while space.resolution < own and space.tail(space.adopt(self)) > 0.03:
+            space = space.resized(space.grown(1.2))
+        return space.resolution
+
+
+def _unresolved_part(system: System, field: VectorField, x: Tensor) -> float:
+    """Relative to the state: the end of its spectrum, or what a coefficient drives beyond it."""
+    missed = Missed.of(system, field, x, 1 / float(field.balance(x)[0].max()))
+    beyond = missed.size(in_defect=False) / max(float(field.length(x)), 1e-300)
+    return max(field.space.tail(field.unpack(x)), 1e-2 * beyond)
+
+
+def resolve(system: System, state: Resolved, device: torch.device = CPU) -> States | None:
+    """Polish a state on finer and finer grids until its spectrum has decayed; None on failure.
+
+    Large states stop at three digits of decay; a solve polishes its ends again on each grid.
+    """
+    coarsest = system.space()
+    resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, coarsest.grown(2))))
+    while True:
+        symmetries = system.space(state.resolution).stabilizer(state.modes, 1e-9)
+        field = system.field(resolution, symmetries, device)
+        x = field.adopt(state)[None, None]
+        if field.size and field.rhs(x).any():
+            x, is_root = roots_near(field, x)
+            if not is_root:
+                return None
+        state = field.states(x[0, 0])
+        enough = 2e-3 if len(state.modes) >= LARGE_STATE else 1e-11
+        # A solve must be able to refine further than its ends.
+        is_finest = field.space.grown(3) == field.space.grown(4)
+        if is_finest or not field.size or _unresolved_part(system, field, x) < enough:
+            return state
+        resolution = field.space.grown(1.5)
+
+
+def reach(field: VectorField, state: Resolved, direction: Tensor, rate: float) -> float:
+    """How far along a direction the linearisation holds. This finds the scale of a system."""
+    x = field.adopt(state)
+    has_changed = field.nonlinearity(x, direction, rate)
+    high = next((float(e) for e in range(-12, 13, 3) if has_changed(10.0**e)), None)
+    if high is None:
+        return max(float(x.norm()), 1.0)
+    for step in (1.5, 0.75, 0.375, 0.19):
+        high -= step * has_changed(10 ** (high - step))
+    return 10**high
+
+
+def natural_size(state: End) -> float:
+    """The distance from an end at which the equation is fully nonlinear."""
+    field, leading = state.system.field(), state.spectrum()
+    count = min(4, len(leading.values))
+    # The leading rates of a field are alike; those of an ODE may lie decades apart.
+    alike = count if state.resolution else 1
+    rate = abs(leading.values[:alike]).max() or abs(leading.values).max()
+    directions = torch.tensor(
+        np.vstack([leading.vectors[:count].real, leading.vectors[:count].real.sum(0)])
+    )
+    return 8 * min(reach(field, state, v, rate) * float(field.length(v)) for v in directions)
+
+
+def polish_ends(
+    system: System, given: list[tuple[str, States]], others: list[Equilibrium], device: torch.device
+) -> list[tuple[Equilibrium, float]]:
+    """The equilibrium next to each rough state, and how far the state moved.
+
+    Moving is judged against the size of all the end points, `others` included.
+    """
+    results = []
+    for label, rough in given:
+        exact = resolve(system, rough, device)
+        if exact is None:
+            raise InputError(f"{label} is far from any equilibrium: Newton's method fails from it")
+        space = system.common_space(rough, exact)
+        moved = float(space.norm(space.adopt(exact) - space.adopt(rough)))
+        results.append((Equilibrium.at(system, exact, label), moved))
+    states = [*others, *(state for state, _ in results)]
+    size = max((float(system.norm(state)) for state in states), default=0.0)
+    for state, moved in results:
+        if moved > 0.1 * size and (size > moved or moved > 0.1 * natural_size(state)):
+            raise InputError(
+                f"{state.label} is far from any equilibrium: the nearest found is {moved:.3g} away"
+            )
+    return results

@@ -1,0 +1,176 @@
+"""Routes: the ways in which two ends can share a symmetric subspace."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.base import End
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.spectrum import Spectrum
+from torchorb.equations.base import System, VectorField
+from torchorb.meshes.base import Tail
+from torchorb.meshes.curves import Curves
+from torchorb.runtime.devices import CPU
+from torchorb.spaces.base import Resolution, Resolved, States
+from torchorb.symmetry.groups import closure, minimal_generators, subgroups
+from torchorb.symmetry.operations import Generators
+
+
+@dataclass(frozen=True)
+class Route:
+    """Two ends, and the symmetries that a curve between them is to keep."""
+
+    origin: End
+    destination: End
+    symmetries: Generators
+
+    @classmethod
+    def most_symmetric(cls, origin: End, destination: End, *others: Resolved) -> "Route":
+        """With every symmetry that the ends and some other states have in common."""
+        space = origin.system.common_space(origin, destination, *others)
+        states = [torch.atleast_2d(space.adopt(each)) for each in (origin, destination, *others)]
+        return cls(origin, destination, space.stabilizer(torch.cat(states)))
+
+    @property
+    def system(self) -> System:
+        return self.origin.system
+
+    def field(self, device: torch.device = CPU) -> VectorField:
+        return self.system.field(None, self.symmetries, device)
+
+    def ends(self, resolution: Resolution | None = None) -> tuple[Tensor, Tensor]:
+        """The modes of both ends on one grid, by default the coarsest."""
+        space = self.system.space(resolution)
+        return space.adopt(self.origin), space.adopt(self.destination)
+
+    def is_loop(self) -> bool:
+        (origin, destination), norm = self.ends(), self.system.space().norm
+        return bool(norm(origin - destination) <= 1e-7 * norm(origin))
+
+    def spectra(self) -> tuple[Spectrum, Spectrum]:
+        return self.origin.spectrum(self.symmetries), self.destination.spectrum(self.symmetries)
+
+    def tails(self) -> tuple[Tail, Tail]:
+        """From the slowest eigenvalue by which an orbit can leave, and by which it can arrive."""
+        first, last = self.spectra()
+        leaving, arriving = first.values[first.unstable[::-1]], -last.values[last.stable]
+        others = abs(np.r_[first.values, last.values, 0])
+        fallback = others[others > 1e-8 * others.max()].min(initial=np.inf)
+        fallback = fallback if np.isfinite(fallback) else 1.0
+        out, back = (complex(np.r_[values, fallback][0]) for values in (leaving, arriving))
+        return (
+            Tail(out.real, abs(out.imag), bool(len(first.centre))),
+            Tail(back.real, abs(back.imag), bool(len(last.centre))),
+        )
+
+    def time_scale(self) -> float:
+        """The width of a blend, as a power of two."""
+        rates = [math.hypot(tail.rate, tail.frequency) for tail in self.tails()]
+        return self.system.time_scale() or 2.0 ** round(-math.log2(math.prod(rates)) / 2)
+
+    def first_scale(self) -> float:
+        """S for a first, coarse grid."""
+        first, last = self.tails()
+        return min(3.5 / math.sqrt(first.rate * last.rate), 22 * self.time_scale())
+
+    def spare_dimensions(self, free: int = 0, algebraic: tuple[bool, bool] | None = None) -> int:
+        """The dimension of the family of orbits if the manifolds meet transversally.
+
+        Sliding in time and translating in space are not counted. A negative value is the number of
+        parameters that must be freed.
+
+        Neutral directions count only if `algebraic` says which tails run along one. Any other at
+        the destination is a condition to meet, unless the origin has one too, as a conserved
+        quantity would give it.
+        """
+        first, last = self.spectra()
+        space, spare = self.system.space(), len(first.unstable) - len(last.unstable) - 1 + free
+        for axis in self.field().shift_axes:
+            slides = [float(space.norm(space.translation_rate(e, axis))) for e in self.ends()]
+            spare -= slides[0] <= 1e-7 * slides[1] and slides[1] > 0
+        if algebraic is None:
+            return spare
+        unused = len(first.centre) - algebraic[0], len(last.centre) - algebraic[1]
+        return spare + algebraic[0] - max(0, unused[1] - unused[0])
+
+    def family_dimension(self, free: int = 0, algebraic: tuple[bool, bool] | None = None) -> int:
+        """The most spare dimensions in this subspace or any that contains it."""
+        groups = subgroups(self.system.space().identity, self.symmetries)
+        return max(replace(self, symmetries=g).spare_dimensions(free, algebraic) for g in groups)
+
+
+def fingerprint(route: Route) -> np.ndarray:
+    """Numbers that symmetry operations leave unchanged, and that tell routes apart."""
+    field, (first, last) = route.field(), route.ends()
+    space = field.space
+    if field.shift_axes:
+        last = space.act(space.translation(space.fitting_shift(first, last)), last)
+    between = States((0.6 * first + 0.4 * last)[None, None], space.resolution)
+    lengths = [float(space.norm(v)) for v in (last - first, route.system.rhs(between))]
+    growth = [np.resize(np.r_[each.values.real, 0], 6) for each in route.spectra()]
+    return np.r_[len(closure(space.identity, route.symmetries)), field.size, lengths, *growth]
+
+
+def same_fingerprint(a: np.ndarray, b: np.ndarray) -> bool:
+    counts, lengths, growth = slice(2), slice(2, 4), slice(4, None)
+    return (
+        np.array_equal(a[counts], b[counts])
+        and np.allclose(a[lengths], b[lengths], 1e-3, 1e-6 * a[lengths].max())
+        and np.allclose(a[growth], b[growth], 1e-3, 1e-3 * np.median(abs(a[growth])))
+    )
+
+
+def routes_between(origin: End, destination: End, translates_only: bool = False) -> list[Route]:
+    """A route for each subgroup that fixes the origin and each copy of the destination in it.
+
+    The origin stays where it is. The most symmetric routes come first.
+    """
+    space = origin.system.common_space(origin, destination)
+    identity, first, last = space.identity, space.adopt(origin), space.adopt(destination)
+    # A uniform state has infinitely many symmetries; those of the other end are enough.
+    pivot = last if 0 in space.period_counts(first) else first
+    own = [g for g in closure(identity, space.stabilizer(pivot)) if space.fixes(g, first)]
+    routes: list[Route] = []
+    prints: list[np.ndarray] = []
+    for symmetries in subgroups(identity, minimal_generators(identity, own)):
+        copies: list[Tensor] = []
+        for g in closure(identity, () if translates_only else space.generators):
+            turned = space.act(g, last)
+            for move in space.mirror_moves(turned, symmetries):
+                copy = space.act(move, turned)
+                is_new = all(space.norm(copy - c) > 1e-6 * space.norm(c) for c in copies)
+                if not is_new or not all(space.fixes(h, copy) for h in symmetries):
+                    continue
+                copies.append(copy)
+                route = Route(origin, destination.transformed(move @ g), symmetries)
+                mark = fingerprint(route)
+                if route.field().size and not any(same_fingerprint(mark, m) for m in prints):
+                    routes.append(route)
+                    prints.append(mark)
+    return routes
+
+
+def symmetries_of(system: System, curve: Curves, tolerance: float) -> Generators:
+    """Of a single curve, with any that it has gained on the way."""
+    modes = curve.modes[0]
+    return system.space(curve.resolution).stabilizer(modes[:: 1 + len(modes) // 32], tolerance)
+
+
+def route_of(
+    system: System, curve: Curves, symmetries: Generators, labels: tuple[str, str] = ("", "")
+) -> Route:
+    """Between the ends of a single curve, wherever they are now."""
+    first, last = (Equilibrium.at(system, curve.end(i), labels[i]) for i in (0, -1))
+    return Route(first, last, symmetries)
+
+
+def shift_between(system: System, reference: Resolved, state: Resolved) -> float:
+    """The translation, along the first invariant axis, that takes `reference` nearest `state`."""
+    space = system.common_space(reference, state)
+    if not space.translation_axes:
+        return 0.0
+    shift = space.fitting_shift(space.adopt(state), space.adopt(reference))
+    return round(float(shift[space.translation_axes[0]]), 7) % 1.0

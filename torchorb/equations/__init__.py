@@ -1,0 +1,1 @@
+"""What f is: ODEs, PDEs and the built-in equations."""

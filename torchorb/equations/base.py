@@ -1,0 +1,223 @@
+"""A system, and its vector field in the coordinates of one subspace."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.errors import InputError
+from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.devices import CPU
+from torchorb.spaces.base import Coordinates, Resolution, Resolved, Space, States, finest
+from torchorb.symmetry.operations import Generators
+
+Free = Mapping[str, Tensor]
+"""Parameters that differ between members, each of shape (batch,)."""
+FIXED: Free = {}
+Fact = TypeVar("Fact")
+
+
+def remembered(method: Callable[[Any], Fact]) -> Callable[[Any], Fact]:
+    """Compute a fact about a system once for its present parameters."""
+
+    @wraps(method)
+    def lookup(system: "System") -> Fact:
+        if (key := f"{method.__name__} {system.parameters}") not in system._facts:
+            system._facts[key] = method(system)
+        return system._facts[key]
+
+    return lookup
+
+
+class System(ABC):
+    """An autonomous equation du/dt = f(u), with the values of its parameters."""
+
+    name: str
+    parameters: dict[str, float]
+    dealias: bool | None = None
+    is_builtin = False
+    source: tuple[str, str] | None = None
+    """Path and SHA-256 of the file that defined a user's system."""
+
+    def __init__(self, name: str, parameters: Mapping[str, float] | None) -> None:
+        self.name = name
+        self._facts: dict[str, Any] = {}
+        self.parameters = {key: _finite(key, value) for key, value in (parameters or {}).items()}
+
+    def with_parameters(self, /, **values: float) -> Self:
+        """A copy of this system with some parameters changed."""
+        self.require_parameters(values)
+        other = self.copied()
+        other.parameters = self.parameters | {k: _finite(k, v) for k, v in values.items()}
+        return other
+
+    def with_dealiasing(self, dealias: bool) -> Self:
+        """A copy of this system with the 2/3 rule switched on or off."""
+        raise InputError(f"dealiasing applies to PDEs, and {self.name} is an ODE")
+
+    def copied(self) -> Self:
+        other = copy.copy(self)
+        other._facts = {}
+        return other
+
+    def require_parameters(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.parameters:
+                known = ", ".join(self.parameters) or "none"
+                raise InputError(f"{self.name} has no parameter {name!r} (it has: {known})")
+
+    def parameter_tensors(self, device: torch.device) -> dict[str, Tensor]:
+        return {
+            name: torch.tensor(value, dtype=torch.float64, device=device)
+            for name, value in self.parameters.items()
+        }
+
+    @abstractmethod
+    def check(self) -> None:
+        """Try the user's functions and symmetries; raise InputError if one is unfit."""
+
+    @abstractmethod
+    def coarsest_space(self) -> Space:
+        """The space in which solves begin."""
+
+    @abstractmethod
+    def field(
+        self,
+        resolution: Resolution | None = None,
+        symmetries: Generators = (),
+        device: torch.device = CPU,
+    ) -> "VectorField":
+        """f on the states that the symmetries fix; by default at the coarsest resolution."""
+
+    @abstractmethod
+    def rhs(self, states: Resolved) -> Tensor:
+        """f on every mode of the states' resolution, with no projection or truncation."""
+
+    def space(self, resolution: Resolution | None = None) -> Space:
+        coarsest = self.coarsest_space()
+        return coarsest if resolution is None else coarsest.resized(resolution)
+
+    def common_space(self, *states: Resolved) -> Space:
+        """The least space that holds all of these."""
+        return self.space(finest(*(each.resolution for each in states)))
+
+    def from_physical(self, values: Tensor) -> States:
+        """(..., state...) real, on any grid -> modes on an even one."""
+        points = tuple(values.shape[values.ndim - len(self.space().resolution) :])
+        given = States(self.space(points).from_physical(values), points)
+        even = self.space(tuple(n + n % 2 for n in points))
+        return States(even.adopt(given), even.resolution)
+
+    def to_physical(self, states: Resolved) -> Tensor:
+        return self.space(states.resolution).to_physical(states.modes)
+
+    def norm(self, states: Resolved) -> Tensor:
+        return self.space(states.resolution).norm(states.modes)
+
+    # The defaults below describe a state without a spatial grid; PDE overrides them.
+
+    def audit_space(self, resolution: Resolution) -> Space:
+        """A space in which `rhs` shows whatever f makes of states with this resolution."""
+        return self.space(resolution)
+
+    def stiffness(self, resolution: Resolution) -> Tensor:
+        """The rate at which the stiff part of f acts on each mode."""
+        return torch.zeros(1, dtype=torch.float64)
+
+    def active_number(self) -> int:
+        """The largest wavenumber index that the linear part does not damp."""
+        return 0
+
+    def observe(self, states: Resolved) -> dict[str, Tensor]:
+        """The spatial mean of each observable."""
+        return {}
+
+    def energy(self, states: Resolved) -> Tensor:
+        return self.norm(states) ** 2 / 2
+
+    def time_scale(self) -> float | None:
+        """The width of the tanh in a first guess, where the system prescribes one."""
+        return None
+
+
+class VectorField(ABC):
+    """f and its Jacobian A at coordinates x of shape (..., batch, sections, size)."""
+
+    couples_all_scales = False
+    """Whether A takes the largest scales straight to the smallest, as a sharp coefficient does."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.space, self.size, self.device = coordinates.space, coordinates.size, coordinates.device
+        self.symmetries, self.shift_axes = coordinates.symmetries, coordinates.shift_axes
+        self.pack, self.unpack = coordinates.pack, coordinates.unpack
+        self.adopt, self.length = coordinates.adopt, coordinates.length
+
+    def states(self, x: Tensor) -> States:
+        """The states with these coordinates, on the host."""
+        return States(self.unpack(x).cpu(), self.space.resolution)
+
+    @abstractmethod
+    def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor: ...
+
+    @abstractmethod
+    def linearize(self, x: Tensor, free: Free = FIXED) -> Linearization: ...
+
+    @abstractmethod
+    def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
+        """The leading block of A at each state: (batch, sections, rows or count, count)."""
+
+    @abstractmethod
+    def rates(self, x: Tensor, free: Free = FIXED) -> Tensor:
+        """The diagonal of the stiff part of A, broadcastable to (batch, 1, size)."""
+
+    @abstractmethod
+    def balance(self, x: Tensor, free: Free = FIXED) -> tuple[Tensor, Tensor]:
+        """Row and column scales, shaped like x, that bring the entries of A to order one."""
+
+    @abstractmethod
+    def coarse_size(self) -> int:
+        """How many leading coordinates a preconditioner should couple."""
+
+    def slowest_uncoupled(self) -> float:
+        """The least rate at which a coordinate beyond `coarse_size` is known to relax."""
+        return 0.0
+
+    def units(self, x: Tensor, time_scale: Tensor, free: Free = FIXED) -> Tensor | None:
+        """A natural size for each coordinate of each curve, (batch, 1, size); None if alike."""
+        return None
+
+    @abstractmethod
+    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
+        """Tells whether A, a distance from x (size,), has changed by a few % of a typical rate."""
+
+    @abstractmethod
+    def integrate(
+        self,
+        x: Tensor,
+        times: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        free: Free = FIXED,
+    ) -> Tensor:
+        """States (batch, size) at time 0 -> (batch, len(times), size), at evenly spaced times.
+
+        A trajectory freezes at about `radius` from its start, so that one that blows up does not
+        stop the others. Times not reached within the step limit hold NaN. Only an ODE takes `free`.
+        """
+
+
+def _finite(name: str, value: float) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"parameter {name} must be a finite number, not {value!r}")
+    return number

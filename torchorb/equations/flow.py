@@ -1,0 +1,106 @@
+"""Time integration, for guesses and as a check on orbits that shares nothing with the solvers."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.spaces.base import Coordinates
+
+_MAX_STEPS = 20_000
+
+
+def by_lsoda(
+    rhs: Callable[[Tensor], Tensor], x: Tensor, times: np.ndarray, tolerance: float, radius: float
+) -> Tensor:
+    """All members as one banded system; see `VectorField.integrate`."""
+    from scipy.integrate import LSODA
+
+    start = x.cpu().numpy()
+
+    def velocity(_: float, flat: np.ndarray) -> np.ndarray:
+        states = flat.reshape(start.shape)
+        f = rhs(torch.tensor(states[:, None], device=x.device))[:, 0].cpu().numpy()
+        reach = ((states - start) ** 2).sum(1, keepdims=True) / radius**2
+        return np.where(np.isfinite(f), f * np.exp(-reach * reach), 0).ravel()
+
+    band = x.shape[1] - 1  # members are independent, so the stacked Jacobian is banded
+    floor = tolerance * 1e-3 * max(abs(start).max(), 1e-100)
+    solver = LSODA(
+        velocity, 0, start.ravel(), times[-1], rtol=tolerance, atol=floor, lband=band, uband=band
+    )
+    result, done = np.full((len(times), start.size), np.nan), 0
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_STEPS):
+            if solver.status != "running" or solver.step() is not None:
+                break
+            if (reached := int(np.searchsorted(times, solver.t, side="right"))) > done:
+                result[done:reached] = solver.dense_output()(times[done:reached]).T
+                done = reached
+    return torch.tensor(result, device=x.device).view(len(times), *start.shape).transpose(0, 1)
+
+
+def by_exponentials(
+    coordinates: Coordinates,
+    symbol: Tensor,
+    term: Callable[[Tensor], Tensor],
+    x: Tensor,
+    times: np.ndarray,
+    tolerance: float,
+    radius: float,
+) -> Tensor:
+    """ETDRK4 (Cox and Matthews 2002) for û' = symbol û + term(û), halving steps until two agree."""
+    pack, unpack = coordinates.pack, coordinates.unpack
+    circle = torch.exp(2j * torch.pi * (torch.arange(32).to(x) + 0.5) / 32)[:, None]
+
+    @cache
+    def weights(count: int) -> list[Tensor]:
+        # Averaging over a circle avoids the cancellation near zero (Kassam and Trefethen 2005).
+        h = float(times[1] - times[0]) / count
+        z = h * symbol + circle
+        e = z.exp()
+        phis = [
+            ((z / 2).exp() - 1) / z,
+            (-4 - z + e * (4 - 3 * z + z**2)) / z**3,
+            2 * (2 + z + e * (z - 2)) / z**3,
+            (-4 - 3 * z - z**2 + e * (4 - z)) / z**3,
+        ]
+        return [(h * symbol / 2).exp(), *(h * phi.mean(0) for phi in phis)]
+
+    generic = 1 + torch.rand(coordinates.size, generator=torch.Generator().manual_seed(0))
+    in_use = unpack(generic.to(x)) != 0
+
+    def nonlinear(u: Tensor) -> Tensor:
+        return term(u) * in_use
+
+    def advance(u: Tensor, count: int) -> Tensor:
+        half, q, first, middle, last = weights(count)
+        for _ in range(count):
+            n_u, decayed = nonlinear(u), half * u
+            a = decayed + q * n_u
+            n_a = nonlinear(a)
+            n_b = nonlinear(decayed + q * n_a)
+            n_c = nonlinear(half * a + q * (2 * n_b - n_u))
+            u = half * decayed + first * n_u + middle * (n_a + n_b) + last * n_c
+        return unpack(pack(u))  # rounding would otherwise grow out of the subspace
+
+    result = x.new_full((len(x), len(times), coordinates.size), torch.nan)
+    result[:, 0], u, count, steps = x, unpack(x[:, None]), 1, 0
+    alive = torch.ones(len(x), 1, 1, dtype=torch.bool, device=x.device)
+    for index in range(1, len(times)):
+        rough = advance(u, count)
+        while True:
+            fine, steps = advance(u, 2 * count), steps + 3 * count
+            gap = ((fine - rough).abs() * alive).amax() / u.abs().amax().clamp_min(1e-300)
+            if gap <= 15 * tolerance or count >= 1024:
+                break
+            rough, count = fine, 2 * count
+        count = max(1, count // 2) if gap < tolerance / 4 else count
+        alive = alive & ((pack(fine) - x[:, None]).norm(dim=-1, keepdim=True) < radius)
+        u = torch.where(alive, fine, u)
+        result[:, index] = pack(u)[:, 0]
+        if steps > _MAX_STEPS:
+            break
+    return result

@@ -1,0 +1,94 @@
+"""Ordinary differential equations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.equations.base import System, VectorField, remembered
+from torchorb.equations.ode_field import OdeField
+from torchorb.errors import InputError
+from torchorb.runtime import autodiff, usercode
+from torchorb.runtime.devices import CPU
+from torchorb.spaces.base import Resolution, Resolved
+from torchorb.spaces.vectors import VectorSpace
+from torchorb.symmetry.operations import Generators, Matrix
+
+MAX_DIMENSION = 512
+
+
+class ODE(System):
+    """The equation du/dt = f(u, **parameters) for u in R^dim.
+
+    `f` maps a float64 tensor (..., dim) to one of the same shape, with torch operations.
+    Parameters arrive by name, as tensors that broadcast against u[..., 0].
+    `adjoint(u, r, **parameters)`, if given, returns (df/du)ᵀ r and is checked against autograd.
+    Each of `symmetries` is an orthogonal matrix, or a list of signs, that commutes with f.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        dim: int,
+        parameters: Mapping[str, float] | None = None,
+        *,
+        adjoint: Callable[..., Tensor] | None = None,
+        symmetries: Sequence[Any] = (),
+        name: str | None = None,
+    ) -> None:
+        super().__init__(name or str(getattr(f, "__name__", "ode")), parameters)
+        if not isinstance(dim, int | np.integer) or not 1 <= dim <= MAX_DIMENSION:
+            raise InputError(f"dim must be a whole number from 1 to {MAX_DIMENSION}, not {dim!r}")
+        self.f, self.dim, self.adjoint = f, int(dim), adjoint
+        self._generators = tuple(self._as_matrix(entries) for entries in symmetries)
+
+    def _as_matrix(self, entries: Any) -> Matrix:
+        matrix = np.asarray(entries, dtype=float)
+        matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+        if matrix.shape != (self.dim,) * 2 or not np.allclose(matrix @ matrix.T, np.eye(self.dim)):
+            raise InputError(f"a symmetry must be {self.dim} signs or an orthogonal matrix")
+        return Matrix(matrix)
+
+    def evaluate(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return usercode.require_like(usercode.call(self.f, u, **parameters), u, "f")
+
+    @remembered
+    def check(self) -> None:
+        parameters = self.parameter_tensors(CPU)
+        generator = torch.Generator().manual_seed(0)
+        u = 0.1 + torch.rand(7, 5, self.dim, dtype=torch.float64, generator=generator)
+
+        def f(states: Tensor) -> Tensor:
+            return self.evaluate(states.clone(), parameters)
+
+        automatic = autodiff.linearize(f, u)
+        if usercode.relative_gap(f(u[:1, :1]), f(u)[:1, :1]) > 1e-9:
+            raise InputError("f mixes the states of a batch: index components as u[..., i]")
+        usercode.require_differentiable(f, automatic, u, "f")
+        if self.adjoint is not None:
+            r = u.flip(1) - 0.5
+            written = usercode.call(self.adjoint, u, r, **parameters)
+            usercode.require_like(written, u, "adjoint")
+            usercode.require_same_derivative(written, automatic.adjoint(r), "adjoint")
+        for g in self._generators:
+            matrix = torch.from_numpy(g.entries)
+            if usercode.relative_gap(f(u @ matrix.T), f(u) @ matrix.T) > 1e-9:
+                raise InputError(f"{g} is not a symmetry of {self.name}")
+
+    def coarsest_space(self) -> VectorSpace:
+        return VectorSpace(self.dim, self._generators)
+
+    def field(
+        self,
+        resolution: Resolution | None = None,
+        symmetries: Generators = (),
+        device: torch.device = CPU,
+    ) -> VectorField:
+        coordinates = self.coarsest_space().coordinates(symmetries, device)
+        return OdeField(coordinates, self.evaluate, self.adjoint, self.parameter_tensors(device))
+
+    def rhs(self, states: Resolved) -> Tensor:
+        parameters = self.parameter_tensors(states.modes.device)
+        return self.evaluate(self.to_physical(states), parameters).to(torch.complex128)

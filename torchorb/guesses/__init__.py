@@ -1,0 +1,1 @@
+"""First curves, each a path in time that is not yet tied to a mesh."""

@@ -1,0 +1,1 @@
+"""Batched linear solvers, and eigenvalues of large operators."""

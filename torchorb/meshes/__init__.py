@@ -1,0 +1,1 @@
+"""Curves in time: the rational grid and elements, behind one protocol."""

@@ -1,0 +1,75 @@
+"""A batch of curves: states on a mesh, with the values of their free parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.meshes.base import Mesh
+from torchorb.runtime.batched import Batched
+from torchorb.spaces.base import Resolution, Space, States
+
+
+@dataclass(frozen=True)
+class Curves(Batched):
+    modes: Tensor
+    """complex128 (batch, sections + 2, modes), origin first and destination last."""
+    resolution: Resolution
+    mesh: Mesh
+    values: Tensor
+    """The free parameters: (batch, number of free parameters)."""
+
+    @classmethod
+    def single(cls, states: States, mesh: Mesh, values: Sequence[float] = ()) -> "Curves":
+        numbers = torch.tensor([list(values)], dtype=torch.float64)
+        return cls(states.modes[None], states.resolution, mesh, numbers)
+
+    @property
+    def real_modes(self) -> Tensor:
+        return as_real(self.modes)
+
+    def end(self, index: int) -> States:
+        """The origin (0) or destination (-1) of a single curve."""
+        return States(self.modes[0, index], self.resolution)
+
+    def at(self, times: Tensor) -> Tensor:
+        """The modes at (batch, count) times."""
+        return as_modes(self.mesh.at(self.real_modes, times))
+
+    def on(self, mesh: Mesh) -> "Curves":
+        """The same curves on another mesh, with the ends kept exactly."""
+        if mesh is self.mesh:
+            return self
+        interior = self.at(mesh.times()[:, 1:-1])
+        modes = torch.cat([self.modes[:, :1], interior, self.modes[:, -1:]], dim=1)
+        return replace(self, modes=modes, mesh=mesh)
+
+    def within(self, space: Space) -> "Curves":
+        """The same curves at the resolution of a space."""
+        return replace(self, modes=space.adopt(self), resolution=space.resolution)
+
+    def with_ends(self, ends: Tensor) -> "Curves":
+        """Move the ends to `ends` (batch, 2, modes), and the tails with them."""
+        moves = ends - self.modes[:, [0, -1]]
+        blend = progress(self.real_modes)[..., None]
+        modes = self.modes + moves[:, :1] * (1 - blend) + moves[:, 1:] * blend
+        modes[:, [0, -1]] = ends
+        return replace(self, modes=modes)
+
+
+def progress(x: Tensor) -> Tensor:
+    """A smooth step from 0 to 1 along (batch, sections, size) curves, flat in their tails."""
+    travelled = torch.linalg.vector_norm(x.diff(dim=1), dim=-1).cumsum(1)
+    fraction = pad(travelled / travelled[:, -1:].clamp_min(1e-300), (1, 0))
+    return fraction**3 * (10 - 15 * fraction + 6 * fraction**2)
+
+
+def as_real(modes: Tensor) -> Tensor:
+    """Complex -> interleaved real and imaginary parts."""
+    return torch.view_as_real(modes).flatten(-2)
+
+
+def as_modes(real: Tensor) -> Tensor:
+    return torch.view_as_complex(real.contiguous().unflatten(-1, (-1, 2)))

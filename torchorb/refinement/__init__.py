@@ -1,0 +1,1 @@
+"""From a guess to a verdict: evidence, decisions and the loop over meshes."""

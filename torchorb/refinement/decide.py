@@ -1,0 +1,244 @@
+"""The policy: what follows from the evidence after each solve. Nothing here has side effects.
+
+A curve within the tolerance is only a claim. It is converged once Newton's method on a finer grid
+has closed its gaps, and has moved it no further than the bound on the error.
+"""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
+
+import numpy as np
+
+from torchorb.meshes.curves import Curves
+from torchorb.refinement.settings import Settings
+from torchorb.refinement.state import CLAIMS, Attempt, Claim, Evidence, Limit, Phase, Witness
+from torchorb.solvers.driver import Stop
+
+FLOOR = 1e-10
+"""A cost that cannot be brought below this has a floor, and no orbit is near."""
+FINEST = 1e-14
+"""The least error to ask of a grid, a little above rounding."""
+EXPLAINED = 30
+"""A residual within this factor of a grid's own error may be that grid's doing."""
+PARAMETER_DIGITS = 1e-3
+"""Solved parameters are wanted to this share of the tolerance, if one more grid gives that."""
+_NEAR = 3e-2  # a residual below which the linear model is good
+_NEARLY_SOLVED = 1e-3  # a stall below this may be a curved valley and not a floor
+_MAX_GRIDS, _MAX_WITNESSES, _MAX_POLISHES = 30, 8, 14
+
+
+class Cause(Enum):
+    DIVERGED = auto()
+    COLLAPSED = auto()
+    BUDGET = auto()
+    J_ARC = auto()
+    FLOOR = auto()
+    ELSEWHERE = auto()
+    CHAIN = auto()
+    UNRESOLVED = auto()
+    UNCONFIRMED = auto()
+    INACCURATE = auto()
+
+
+@dataclass(frozen=True)
+class Accept:
+    pass
+
+
+@dataclass(frozen=True)
+class Fail:
+    cause: Cause
+
+
+@dataclass(frozen=True)
+class Polish:
+    pass
+
+
+@dataclass(frozen=True)
+class Refine:
+    """Solve again, on grids that cause no more than `target`."""
+
+    target: float
+    phase: Phase
+    bound: float
+
+
+@dataclass(frozen=True)
+class Confirm:
+    """Look for a claim's witness, on grids whose local error is no more than `target`."""
+
+    target: float
+    claim: Claim
+
+
+Decision = Accept | Fail | Polish | Refine | Confirm
+
+
+def is_promising(stop: Stop, misfit: float, truncation: float) -> bool:
+    """After screening: whether a finer grid could explain what is left of the residual."""
+    return misfit <= (_NEAR if stop == Stop.BUDGET else np.clip(3 * truncation, 5e-3, 0.08))
+
+
+def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
+    if attempt.claim is not None:
+        return _after_witness(attempt, attempt.claim, now, settings)
+    if now.stop == Stop.DIVERGED:
+        return Fail(Cause.DIVERGED)
+    if now.is_collapsed:
+        return Fail(Cause.COLLAPSED)
+    is_within = now.is_on_requested_grid and _is_within(now, settings)
+    has_floor, is_stuck = _has_floor(attempt, now), _is_stuck(attempt, now)
+    if is_within and (now.level <= attempt.bound or has_floor or is_stuck):
+        if now.J_arc < (settings.J_arc or np.inf):
+            return first_confirmation(attempt.curve, now)
+        return Polish() if attempt.polishes < _MAX_POLISHES else Fail(Cause.J_ARC)
+    if attempt.iterations >= attempt.budget:
+        return Fail(Cause.BUDGET)
+    if has_floor and not now.is_on_requested_grid:
+        return Refine(np.inf, Phase.NEAR, attempt.bound)
+    if has_floor and (now.misfit < _NEARLY_SOLVED or any(now.null_ends)):
+        claim = Claim(attempt.curve, now, is_within=False, is_bold=True)
+        return _confirmation(_loosened(claim, now) or claim)
+    if has_floor:
+        return Fail(Cause.FLOOR)
+    return Fail(Cause.UNRESOLVED) if is_stuck else _refinement(attempt, now, settings)
+
+
+def _is_within(now: Evidence, settings: Settings) -> bool:
+    if settings.accuracy:
+        return max(now.in_time, now.in_space) <= settings.accuracy
+    return now.audit is not None and now.audit.defect <= settings.tol
+
+
+def _refinement(attempt: Attempt, now: Evidence, settings: Settings) -> Refine:
+    target = 0.6 * attempt.bound
+    if attempt.sought(settings.free):
+        target = min(target, max(30 * PARAMETER_DIGITS * attempt.bound, FLOOR))
+    levels = [each.level for each in (*attempt.past, now)]
+    # Where a finer grid gained nothing, its own estimate of its error was too low.
+    near = EXPLAINED * attempt.bound
+    misses = sum(0.5 * before < after < near for before, after in pairwise(levels))
+    target /= 5**misses
+    if now.stop == Stop.STALLED:  # enough to tell a floor from the grid's error
+        telling = now.misfit / (3 * EXPLAINED)
+        target = max(telling, FINEST if misses else target)
+    is_close = max(now.in_time, now.misfit) < _NEAR and now.in_tails < _NEAR
+    return Refine(target, Phase.CLOSE if is_close else Phase.NEAR, attempt.bound)
+
+
+def _has_floor(attempt: Attempt, now: Evidence) -> bool:
+    """A stall that the grids do not explain, or that finer ones did not move.
+
+    Lengthening a hyperbolic tail always ends. At a neutral end it need not, as the curve may creep.
+    """
+    if now.stop != Stop.STALLED or now.misfit < FLOOR or now.misfit < EXPLAINED * now.in_tails:
+        return False
+    if now.misfit > EXPLAINED * max(now.truncation, now.in_space / 3, now.in_neutral_tails):
+        return True
+    stalls = [each.misfit for each in attempt.past if each.stop == Stop.STALLED]
+    is_unmoved = bool(stalls) and 0.6 < now.misfit / stalls[-1] < 3  # a rise is a feature now seen
+    return is_unmoved and now.misfit > 2 * now.truncation
+
+
+def _is_stuck(attempt: Attempt, now: Evidence) -> bool:
+    """Whether further grids have stopped helping: at once where nothing more can be done."""
+    levels = [each.level for each in (*attempt.past, now) if each.is_on_requested_grid]
+    if len(attempt.past) >= _MAX_GRIDS:
+        return True
+    if now.limit != Limit.NONE or now.level == now.in_neutral_tails > EXPLAINED * attempt.bound:
+        return len(levels) > 1 and levels[-1] > 0.5 * levels[-2]
+    if now.in_tails > now.level / EXPLAINED:
+        return False
+    return len(levels) > 4 and min(levels[-3:]) > 0.5 * min(levels[:-3])
+
+
+def first_confirmation(curve: Curves, now: Evidence) -> Confirm:
+    """For a curve within the tolerance. No mesh holds a whole algebraic tail, so its end slides."""
+    return _confirmation(Claim(curve, now, is_within=True, loose=now.algebraic_tails))
+
+
+def _confirmation(claim: Claim) -> Confirm:
+    """The next witness must be far better than the last curve, and in the end below the floor."""
+    last = (claim.evidence, *claim.witnesses)[-1]
+    target = last.grid_error / EXPLAINED
+    is_closed = last.witness is not None and last.witness.gap <= last.witness.floor
+    if is_closed or (last.is_small and claim.is_within):
+        target = min(target, FLOOR / 10)
+    return Confirm(max(target, FINEST), claim)
+
+
+def _loosened(claim: Claim, now: Evidence) -> Claim | None:
+    """Let the destination slide, or if it already does, the origin too."""
+    if now.null_ends[1] and not claim.loose[1]:
+        return replace(claim, loose=(False, True))
+    if now.null_ends[0] and not claim.loose[0]:
+        return replace(claim, loose=(True, claim.loose[1]))
+    return None
+
+
+def _remainder(now: Evidence) -> float:
+    if now.witness is None:
+        return np.inf
+    return max(now.witness.gap, now.grid_error) if now.witness.is_strict else now.witness.gap
+
+
+def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Settings) -> Decision:
+    witness, earlier = now.witness, claim.witnesses
+    if witness is None:  # Newton's method ran away from the curve
+        return Fail(Cause.FLOOR)
+    claim = replace(claim, witnesses=(*earlier, now))
+    may_go_on = len(earlier) < (_MAX_WITNESSES // 2 if attempt.is_impatient else _MAX_WITNESSES)
+    if not _remainder(now) <= witness.floor:
+        if may_go_on and (further := _closing_further(claim, now)):
+            return further
+        may_retime = now.is_small and attempt.claims_left > 1 and not settings.needs_rational_grid
+        if now.stop == Stop.BUDGET and claim.is_within and may_retime:
+            # Still on its way along a valley, which a solve that may stretch time follows faster.
+            return Refine(FLOOR, Phase.CLOSE, FLOOR)
+        is_floor = witness.gap > witness.floor and now.limit == Limit.NONE
+        return Fail(Cause.FLOOR if is_floor else Cause.UNCONFIRMED)
+    if witness.passage is not None:
+        is_best = claim.is_bold and now.grid_error < EXPLAINED * FINEST
+        if is_best or attempt.is_impatient or not may_go_on:
+            return Fail(Cause.CHAIN)
+        return Confirm(FINEST, replace(claim, is_bold=True))
+    if witness.end_move > (settings.accuracy or settings.tol):
+        is_tail = witness.end_move < EXPLAINED * now.in_neutral_tails
+        return _confirmation(claim) if is_tail and may_go_on else Fail(Cause.ELSEWHERE)
+    return _by_error(attempt, claim, witness, settings)
+
+
+def _closing_further(claim: Claim, now: Evidence) -> Confirm | None:
+    """The next thing to try on a witness that is not yet an orbit."""
+    remainder, looser = _remainder(now), _loosened(claim, now)
+    by_grids = max(now.grid_error, now.in_tails, now.in_neutral_tails)
+    is_explained, is_unfinished = remainder <= EXPLAINED * by_grids, now.stop == Stop.BUDGET
+    is_falling = all(remainder < 0.5 * _remainder(each) for each in claim.witnesses[-2:-1])
+    if looser and not any(claim.loose):
+        claim = looser
+    elif is_unfinished and not claim.is_bold:
+        claim = replace(claim, is_bold=True)
+    elif not (is_falling and (is_explained or is_unfinished)):
+        if not looser and claim.is_bold:
+            return None
+        claim = looser or replace(claim, is_bold=True)
+    return _confirmation(claim) if is_explained else Confirm(np.inf, claim)
+
+
+def _by_error(attempt: Attempt, claim: Claim, witness: Witness, settings: Settings) -> Decision:
+    """A true orbit is at hand. Accept the claim, or go on from that orbit."""
+    if claim.is_within and witness.error <= settings.error_bound:
+        wanted = max(PARAMETER_DIGITS * attempt.bound, FLOOR)
+        may_improve = attempt.claims_left == CLAIMS and not (settings.M or settings.N)
+        if attempt.sought(settings.free) and witness.parameter_error > wanted and may_improve:
+            return Refine(attempt.bound, Phase.CLOSE, attempt.bound)
+        return Accept()
+    if attempt.claims_left <= 1:
+        return Fail(Cause.INACCURATE)
+    bound = attempt.bound
+    if claim.is_within:
+        reduction = max(0.3 * settings.error_bound / witness.error, 1e-3)
+        bound = max(min(bound, claim.evidence.level) * reduction, FLOOR / 100)
+    return Refine(0.6 * bound, Phase.CLOSE, bound)

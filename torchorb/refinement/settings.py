@@ -1,0 +1,131 @@
+"""Solver settings, and the limits of memory that they must respect."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchorb.equations.base import System
+from torchorb.errors import InputError
+from torchorb.meshes.chebyshev import MAX_SECTIONS
+from torchorb.runtime import autodiff, usercode
+from torchorb.runtime.devices import available_bytes, find_device
+from torchorb.spaces.base import Resolution
+
+_ERROR_PER_DEFECT = 100
+_LARGEST_ERROR = 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to solve. N, M and S are chosen and refined automatically unless given."""
+
+    method: str = "gauss-newton"
+    """"gauss-newton" or "descent"."""
+    N: int | None = None
+    M: int | None = None
+    S: float | None = None
+    tol: float = 1e-6
+    """The bound on the defect."""
+    accuracy: float | None = None
+    """A bound on the error, which takes the place of `tol`."""
+    J_arc: float | None = None
+    """A further bound, on the paper's J_arc at the collocation points."""
+    free: tuple[str, ...] = ()
+    """Parameters to solve for."""
+    preconditioner: str = "coarse"
+    """"coarse" or "diagonal"."""
+    max_iterations: int | None = None
+    """For each member; 400 Gauss-Newton steps or 2,000,000 descent steps by default."""
+    max_step: float | None = None
+    """The largest Δτ of the descent; by default 0.1 for `ks`, where the paper uses 0.01."""
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        names = [self.free] if isinstance(self.free, str) else self.free
+        object.__setattr__(self, "free", tuple(dict.fromkeys(names)))
+        choices = {"method": ("gauss-newton", "descent"), "preconditioner": ("coarse", "diagonal")}
+        for name, allowed in choices.items():
+            if (value := getattr(self, name)) not in allowed:
+                raise InputError(f"{name} must be {' or '.join(allowed)}, not {value!r}")
+        for name in ("S", "J_arc", "max_iterations", "max_step"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be positive and finite, not {value}")
+        if not 1e-12 <= self.tol <= 1e-2:
+            raise InputError(f"tol must be between 1e-12 and 1e-2, not {self.tol}")
+        if self.accuracy is not None and not 1e-10 <= self.accuracy <= 1e-1:
+            raise InputError(f"accuracy must be between 1e-10 and 1e-1, not {self.accuracy}")
+        if self.M is not None and not 4 <= self.M <= MAX_SECTIONS:
+            raise InputError(
+                f"M must be from 4 to {MAX_SECTIONS} (dense time matrices take memory like M²), "
+                f"not {self.M}"
+            )
+        if self.N is not None and (self.N < 8 or self.N % 2):
+            raise InputError(f"N must be even and at least 8, not {self.N}")
+        if self.free and self.method == "descent":
+            raise InputError("free parameters need the gauss-newton method")
+
+    @property
+    def iterations(self) -> int:
+        return self.max_iterations or (2_000_000 if self.method == "descent" else 400)
+
+    @property
+    def error_bound(self) -> float:
+        """The largest error of a converged orbit."""
+        return self.accuracy or min(_ERROR_PER_DEFECT * self.tol, _LARGEST_ERROR)
+
+    @property
+    def needs_rational_grid(self) -> bool:
+        return bool(self.M or self.S or self.J_arc) or self.method == "descent"
+
+    def resolution(self, system: System) -> Resolution | None:
+        """The one that N asks for."""
+        return None if self.N is None else system.space().with_points(self.N)
+
+    def check(self, system: System) -> None:
+        """Refuse what cannot work for this system, before anything large is allocated."""
+        system.require_parameters(self.free)
+        for name in self.free:
+            _require_solvable(system, name)
+        device = find_device(self.device)
+        resolution = self.resolution(system) or system.space().resolution
+        needed, available = member_bytes(system, resolution, self.M or 63), available_bytes(device)
+        if needed > available:
+            raise InputError(
+                f"this grid needs about {needed / 2**30:.1f} GiB of memory, "
+                f"and {device} has {available / 2**30:.1f} GiB free"
+            )
+
+
+def _require_solvable(system: System, name: str) -> None:
+    """A free parameter differs between members, and f must depend on it differentiably."""
+    field, generator = (
+        system.field(tuple(8 for _ in system.space().resolution)),
+        torch.Generator().manual_seed(0),
+    )
+    x = 0.1 + torch.rand(2, 3, field.size, dtype=torch.float64, generator=generator)
+    values = torch.full((2,), system.parameters[name] or 1.0, dtype=torch.float64)
+
+    def f(per_member: Tensor) -> Tensor:
+        return field.rhs(x, {name: per_member})
+
+    if torch.equal(f(values), f(1.1 * values)):
+        raise InputError(f"{name} cannot be solved for: the equation does not depend on it")
+    usercode.require_differentiable(
+        f, autodiff.linearize(f, values), values, f"the effect of {name}"
+    )
+
+
+def member_bytes(
+    system: System, resolution: Resolution, sections: int, elements: bool = False
+) -> int:
+    """An upper estimate of one member's working memory: fields, and the coupled blocks."""
+    values, coupled = math.prod(system.space(resolution).shape), system.field().coarse_size()
+    per_value, per_entry = (100, 60) if elements else (50, 14)
+    return 8 * sections * (per_value * values + per_entry * coupled**2)
+
+
+def members_that_fit(size: int, device: torch.device) -> int:
+    """How many members of so many bytes half the device's memory holds; at least one."""
+    return max(1, available_bytes(device) // 2 // size)

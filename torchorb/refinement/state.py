@@ -1,0 +1,159 @@
+"""One member on its way from a guess to a verdict, and the evidence about it. All are frozen."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from torchorb.ends.routes import Route
+from torchorb.guesses.base import Guess
+from torchorb.meshes.curves import Curves
+from torchorb.refinement.audit import Audit
+from torchorb.refinement.observer import Tag
+from torchorb.refinement.orbit import HISTORY
+from torchorb.refinement.passages import Passage
+from torchorb.solvers.driver import Stop
+
+CLAIMS = 3
+"""How often a member may be held against a witness and then go on from it."""
+
+
+class Phase(Enum):
+    """What a solve on one grid is for; this sets its damping and when it stops."""
+
+    SCREEN = auto()
+    """To tell cheaply whether a guess is worth refining."""
+    ROUGH = auto()
+    NEAR = auto()
+    CLOSE = auto()
+    POLISH = auto()
+    """To reach a requested J_arc."""
+    CONFIRM = auto()
+    """To find, on a finer grid, the true orbit next to a claimed one: its witness."""
+
+
+class Limit(Enum):
+    """What keeps a grid from growing."""
+
+    NONE = auto()
+    USER = auto()
+    SIZE = auto()
+    MEMORY = auto()
+
+
+@dataclass(frozen=True)
+class Witness:
+    """What a confirming solve shows. Distances are relative to the curve's extent."""
+
+    gap: float
+    """The jumps that are left; see `CurveProblem.gap`."""
+    floor: float
+    """The gap below which the witness counts as a true orbit."""
+    is_strict: bool
+    """Whether the rest of its residual must be below the floor too."""
+    error: float
+    """Of the claimed curve and its parameters."""
+    parameter_errors: dict[str, float]
+    parameter_error: float
+    """The largest of those, relative to its parameter's scale."""
+    end_move: float
+    """How far the ends had to slide."""
+    passage: Passage | None
+    """A close passage at which the equation does not settle how long the curve rests."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A curve after a solve on one grid. Errors are relative, and NaN only after `DIVERGED`."""
+
+    stop: Stop
+    J_arc: float
+    misfit: float
+    """The part of the residual that the solver could remove if an orbit were near."""
+    truncation: float
+    """The solver's own estimate of what the mesh in time causes."""
+    is_collapsed: bool = False
+    in_time: float = np.inf
+    """The defect that a finer grid in space would leave; under `accuracy`, the error."""
+    in_space: float = 0.0
+    in_tails: float = 0.0
+    """What is cut off at hyperbolic ends."""
+    in_neutral_tails: float = 0.0
+    grid_error: float = np.inf
+    """The error in the curve itself, not in its residual, that the grids cause locally."""
+    audit: Audit | None = None
+    """Made only where the other figures are within the tolerance."""
+    is_on_requested_grid: bool = True
+    is_small: bool = False
+    """Whether states are so small that accuracy costs next to nothing."""
+    limit: Limit = Limit.NONE
+    """On the grid, in time or in space, that causes more of the defect."""
+    null_ends: tuple[bool, bool] = (False, False)
+    """Which ends have a zero eigenvalue, and so might slide."""
+    algebraic_tails: tuple[bool, bool] = (False, False)
+    witness: Witness | None = None
+
+    @property
+    def level(self) -> float:
+        return max(self.in_time, self.in_space, self.in_tails, self.in_neutral_tails)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A curve that awaits its witness."""
+
+    curve: Curves
+    evidence: Evidence
+    is_within: bool
+    """Whether it meets the tolerance. If not, a witness can only replace it."""
+    loose: tuple[bool, bool] = (False, False)
+    """Which ends of the witness may slide."""
+    is_bold: bool = False
+    """Whether the witness may move far along soft directions."""
+    witnesses: tuple[Evidence, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    tag: Tag
+    route: Route
+    guess: Guess
+    curve: Curves
+    phase: Phase
+    bound: float
+    """The level that the curve must reach; it tightens if the error proves large."""
+    budget: int
+    """The iteration at which to give up."""
+    is_impatient: bool = False
+    """Gives up on slow progress early, for when there are other guesses to try."""
+    tangent: Curves | None = None
+    """In continuation, the direction across which the curve must move."""
+    history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY))
+    seconds: float = 0.0
+    past: tuple[Evidence, ...] = ()
+    """From the earlier grids of this kind, since the last claim."""
+    claim: Claim | None = None
+    claims_left: int = CLAIMS
+    polishes: int = 0
+
+    @property
+    def offsets(self) -> tuple[float, float]:
+        """Iterations and effort spent on earlier grids."""
+        if not len(self.history):
+            return 0.0, 0.0
+        return self.history["iteration"][-1], self.history["effort"][-1]
+
+    @property
+    def iterations(self) -> int:
+        return int(self.offsets[0])
+
+    @property
+    def last_level(self) -> float:
+        """How good the curve was when it was last looked at."""
+        if self.claim is not None:
+            return self.claim.evidence.level
+        return self.past[-1].level if self.past else 0.0
+
+    def sought(self, free: tuple[str, ...]) -> tuple[str, ...]:
+        """The free parameters, without the one that a continuation varies."""
+        return free if self.tangent is None else free[1:]

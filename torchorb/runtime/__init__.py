@@ -1,0 +1,1 @@
+"""What everything runs on: devices, batches, autograd and calls to users' code."""

@@ -1,0 +1,291 @@
+"""The cost on elements: the sum of the squared distances by which the flow strays in each.
+
+An element of length h adds the mean of |h W r|², where W softens the rows that relax within it.
+Unlike J², this does not fall when a mismatch is spread over a longer time, so a curve gains nothing
+by creeping along a neutral direction. It also makes every entry of the normal equations of order
+one, from the shortest element to the longest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.equations.base import Free
+from torchorb.linalg.cg import Operator, dot
+from torchorb.linalg.condensation import Condensed, interior_first
+from torchorb.meshes.elements import ElementMesh
+from torchorb.meshes.legendre import gauss_rule, lobatto_rule
+from torchorb.runtime.batched import per_member
+from torchorb.solvers.iterate import (
+    Equations,
+    Iterate,
+    Jacobian,
+    Scheme,
+    softening_for,
+    times_vectors,
+)
+from torchorb.solvers.preconditioners import column_squares
+
+_RIDGE = 1e-11  # keeps the factors definite; CG recovers the few softer directions
+_SMOOTH_TERMS = 3
+_ALIGNED = 0.8
+
+
+class _Reference(NamedTuple):
+    """Matrices of the reference element, for steps carried times the roots of the nodes' masses."""
+
+    roots: Tensor
+    """Of the first `degree` nodes; an edge has the mass of two elements."""
+    both: Tensor
+    """Steps -> values, then slopes, at the Gauss points: (2 points, degree + 1)."""
+    products: Tensor
+    """Of each two nodes' rows of `both`, by `interior_first`: ((degree + 1)², points * 4)."""
+    shares: Tensor
+    """The part of each node's damping that falls to one element, in that order."""
+
+
+@lru_cache(maxsize=8)
+def _reference(degree: int, device: torch.device) -> _Reference:
+    rule, order = gauss_rule(degree, device), interior_first(degree)
+    shares = torch.ones(degree + 1, dtype=torch.float64, device=device)
+    shares[::degree] = 0.5
+    roots = (lobatto_rule(degree, 1, device).weights / shares).sqrt()
+    both = torch.stack([rule.values, rule.slopes]) / roots
+    ordered = both[..., order]
+    products = torch.einsum("sqi,tqj,q->ijqst", ordered, ordered, rule.weights)
+    return _Reference(
+        roots[:-1], both.flatten(0, 1), products.reshape((degree + 1) ** 2, -1), shares[order]
+    )
+
+
+def _mesh(point: Iterate) -> ElementMesh:
+    assert isinstance(point.mesh, ElementMesh)
+    return point.mesh
+
+
+def _durations(mesh: ElementMesh) -> Tensor:
+    """The length of the element of each quadrature point: (batch, points, 1)."""
+    return mesh.lengths.repeat_interleave(mesh.degree + 2, dim=1)[..., None]
+
+
+def _assembled(mesh: ElementMesh, grams: Tensor, damping: Tensor) -> Tensor:
+    """Element matrices from [h W A, -W]ᵀ [h W A, -W] at each point, (batch, points, 2 K, 2 K)."""
+    reference, size, nodes = (
+        _reference(mesh.degree, grams.device),
+        grams.shape[-1] // 2,
+        mesh.degree + 1,
+    )
+    batch = len(grams), mesh.elements
+    pairs = grams.view(*batch, -1, 2, size, 2, size).transpose(-3, -2).reshape(*batch, -1, size**2)
+    blocks = (reference.products @ pairs).view(*batch, nodes, nodes, size, size)
+    matrices = blocks.transpose(-3, -2).reshape(*batch, nodes * size, nodes * size)
+    ridge = per_member(damping + _RIDGE) * reference.shares.repeat_interleave(size)
+    matrices.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return matrices
+
+
+@dataclass(frozen=True)
+class OnElements(Scheme):
+    """`softening` holds, for each point, W on the coupled coordinates flattened, and then the
+    diagonal of W on the rest.
+
+    With `stretches`, each element's length is an unknown too. A curve of the right shape on a wrong
+    clock is then one linear step from the orbit, where moving its states would take hundreds. The
+    cost is quadratic in a length, so those unknowns are eliminated element by element.
+    """
+
+    stretches: bool = False
+
+    def _stretching(self, point: Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """By element: the weighted rows, their change when it doubles in length, and the damped
+        square of that change.
+
+        The damping keeps edges from sliding far along the curve for no more than the mesh's own
+        error, and elements at rest from being stretched by rounding.
+        """
+        rows, column = (
+            self.weigh(point, point.x, each).view(len(point), _mesh(point).elements, -1)
+            for each in (point.residual, point.residual + point.velocity)
+        )
+        # Where the curve does not yet run with the flow, the best length would be none at all.
+        cosine = torch.cosine_similarity(column, column - rows, dim=-1, eps=1e-150)
+        column = column * (cosine > _ALIGNED)[..., None]
+        squares, mean = column.square().sum(-1, keepdim=True), rows.square().sum(-1).mean(1)
+        relative = mean.sqrt() / point.extent()
+        return rows, column, squares * per_member(1 + damping + relative) + per_member(mean)
+
+    def retimed(self, point: Iterate, damping: Tensor) -> Iterate:
+        if not self.stretches:
+            return point
+        mesh, (rows, column, squares) = _mesh(point), self._stretching(point, damping)
+        change = -(rows * column).sum(-1) / squares[..., 0]
+        moved = mesh.stretched(1 + change.nan_to_num(0, 0, 0).clamp(-0.7, 3))
+        velocity = point.velocity * _durations(mesh) / _durations(moved)
+        residual = point.residual + point.velocity - velocity
+        return replace(point, mesh=moved, velocity=velocity, residual=residual)
+
+    def softening(self, point: Iterate, jacobian: Callable[[], Jacobian], free: Free) -> Tensor:
+        times = _durations(_mesh(point)) / _mesh(point).degree
+        parts = []
+        if (blocks := jacobian().blocks) is not None:
+            scaled = blocks * times[..., None]
+            parts.append(softening_for(scaled @ scaled.mT).flatten(2))
+        if self.coupled < self.field.size:
+            rates = self.field.rates(point.x, free)[..., self.coupled :]
+            parts.append((1 + (times * rates) ** 2).rsqrt())
+        return torch.cat(parts, dim=-1)
+
+    def _split(self, softening: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert softening is not None
+        leading, rest = softening.tensor_split([self.coupled**2], dim=-1)
+        return leading.unflatten(-1, (self.coupled, self.coupled)), rest
+
+    def _soften(self, softening: Tensor | None, rows: Tensor, transpose: bool = False) -> Tensor:
+        matrices, diagonal = self._split(softening)
+        leading = times_vectors(matrices.mT if transpose else matrices, rows[..., : self.coupled])
+        if self.coupled == self.field.size:
+            return leading
+        return torch.cat([leading, diagonal * rows[..., self.coupled :]], dim=-1)
+
+    def _root_weights(self, mesh: ElementMesh) -> Tensor:
+        return mesh.rule.weights.sqrt().repeat(mesh.elements)[:, None]
+
+    def damping_unit(self, point: Iterate) -> Tensor:
+        return torch.ones_like(point.cost)
+
+    def weigh(self, point: Iterate, x: Tensor, residual: Tensor) -> Tensor:
+        mesh = _mesh(point)
+        weights = _durations(mesh) * self._root_weights(mesh)
+        return self._soften(point.softening, point.balanced(residual)) * weights
+
+    def weigh_ends(self, point: Iterate, residual: Tensor) -> Tensor:
+        assert point.softening is not None
+        outermost = point.softening[:, :: point.softening.shape[1] - 1]
+        return self._soften(outermost, point.balanced(residual)) * per_member(
+            point.terms.time_scale
+        )
+
+    def node_weights(self, point: Iterate) -> Tensor:
+        mesh = _mesh(point)
+        return _reference(mesh.degree, point.x.device).roots.repeat(mesh.elements)[1:, None]
+
+    def _pin(self, point: Iterate) -> Tensor:
+        """The direction of the flow at the edge where most ground is covered; zero at the others.
+
+        Penalising steps along it fixes the shift in time, which would otherwise slide the curve to
+        wherever the mesh suits it best. Shape (batch, elements - 1, coupled).
+        """
+        degree = _mesh(point).degree
+        x = point.balanced(point.x)[..., : self.coupled]
+        chords = x[:, degree + 1 :: degree] - x[:, degree - 1 : -degree : degree]
+        sizes = torch.linalg.vector_norm(chords, dim=-1, keepdim=True)
+        chosen = torch.zeros_like(sizes).scatter_(1, sizes.argmax(1, keepdim=True), 1.0)
+        return chords * chosen / sizes.clamp_min(1e-300)
+
+    def _preconditioner(
+        self,
+        point: Iterate,
+        jacobian: Jacobian,
+        damping: Tensor,
+        pin: Tensor,
+        relief: Tensor | None,
+        free: Free,
+    ) -> Operator:
+        """Exact on the coupled coordinates, and on each of the others by itself.
+
+        Each element's matrix loses the square of its `relief`, which stretching provides.
+        """
+        mesh, count = _mesh(point), self.coupled
+        (matrices, diagonal), durations = self._split(point.softening), _durations(mesh)
+        solvers: list[Operator] = []
+        if jacobian.blocks is not None:
+            rows = torch.cat([matrices @ jacobian.blocks * durations[..., None], -matrices], dim=-1)
+            elements = _assembled(mesh, rows.mT @ rows, damping)
+            elements[:, :-1, -count:, -count:] += pin[..., None] * pin[..., None, :]
+            if relief is not None:
+                elements.addcmul_(relief[..., None], relief[..., None, :], value=-1)
+            coupled = Condensed(elements, count)
+            solvers.append(lambda r: coupled.solve(r[..., :count]))
+        if others := self.field.size - count:
+            rates = self.field.rates(point.x, free)
+            squares = column_squares(jacobian.along.adjoint, rates, point.residual)[..., count:]
+            entries = torch.stack([durations**2 * squares * diagonal**2, diagonal**2], dim=-1)
+            grams = torch.diag_embed(entries.transpose(1, 2).flatten(0, 1))
+            single = Condensed(_assembled(mesh, grams, damping.repeat_interleave(others)), 1)
+
+            def one_by_one(r: Tensor) -> Tensor:
+                solved = single.solve(r[..., count:].mT.flatten(0, 1)[..., None])
+                return solved.reshape(len(r), others, -1).mT
+
+            solvers.append(one_by_one)
+        return lambda r: torch.cat([solve(r) for solve in solvers], dim=-1)
+
+    def equations(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> Equations:
+        mesh, along = _mesh(point), jacobian.along
+        degree, both = mesh.degree, _reference(mesh.degree, point.x.device).both
+        durations, roots = _durations(mesh), self._root_weights(mesh)
+        shape, at_edges = (len(point), mesh.sections, self.field.size), self._pin(point)
+        pin = point.x.new_zeros(shape)
+        pin[:, degree - 1 :: degree, : self.coupled] = at_edges
+        pin = pin.flatten(1)
+
+        def tangent(y: Tensor) -> Tensor:
+            values, slopes = (both @ mesh.by_element(pad(y, (0, 0, 1, 1)))).chunk(2, dim=2)
+            change = along.tangent(values.flatten(1, 2)) * durations - slopes.flatten(1, 2)
+            return self._soften(point.softening, change) * roots
+
+        def by_node(rows: Tensor) -> Tensor:
+            r = self._soften(point.softening, rows * roots, transpose=True)
+            parts = [along.adjoint(r * durations), -r]
+            return both.T @ torch.cat([p.unflatten(1, (mesh.elements, -1)) for p in parts], dim=2)
+
+        relief, dual = None, None
+        if self.stretches:
+            _, column, squares = self._stretching(point, damping)
+            column = column * squares.clamp_min(1e-300).rsqrt()
+            relief = by_node(column.view_as(point.residual))[:, :, interior_first(degree)].flatten(
+                2
+            )
+            # I - dual columnᵀ is the square root of I - column columnᵀ.
+            dual = column / (1 + (1 - column.square().sum(-1, keepdim=True)).clamp_min(0).sqrt())
+        inverse = self._preconditioner(point, jacobian, damping, at_edges, relief, free)
+
+        def project(rows: Tensor) -> Tensor:
+            if dual is None:
+                return rows
+            flat = rows.reshape(dual.shape)
+            return (flat - dual * (column * flat).sum(-1, keepdim=True)).view_as(point.residual)
+
+        def pull_back(rows: Tensor) -> Tensor:
+            nodes = by_node(project(rows))
+            nodes[:, :-1, -1] += nodes[:, 1:, 0]
+            return nodes[:, :, 1:].flatten(1, 2)[:, :-1].flatten(1)
+
+        def normal(z: Tensor) -> Tensor:
+            image = pull_back(project(tangent(z.view(shape))))
+            return image.addcmul_(damping[:, None], z).addcmul_(pin, dot(pin, z))
+
+        return Equations(pull_back, normal, lambda r: inverse(r.view(shape)).flatten(1), project)
+
+    def _terms(self, point: Iterate, residual: Tensor) -> Tensor:
+        """The size of each Legendre term of h W r: (batch, elements, degree + 2)."""
+        mesh = _mesh(point)
+        rows = self.weigh(point, point.x, residual).unflatten(1, (mesh.elements, -1))
+        return torch.linalg.vector_norm(mesh.rule.modal.T @ rows, dim=-1)
+
+    def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        x, degree, extent = point.x, _mesh(point).degree, point.extent()
+        terms = self._terms(point, point.residual) / per_member(extent)
+        outermost = torch.stack([x[:, degree] - x[:, 0], x[:, -1 - degree] - x[:, -1]], dim=1)
+        cut = torch.linalg.vector_norm(point.balanced(outermost), dim=-1).amax(1) / extent
+        return terms[..., :_SMOOTH_TERMS].amax((1, 2)), terms[..., -3:].amax((1, 2)), cut
+
+    def jumps(self, point: Iterate, residual: Tensor, free: Free) -> Tensor:
+        return self._terms(point, residual)[..., :_SMOOTH_TERMS].amax(-1)

@@ -1,0 +1,167 @@
+"""The paper's cost, J² = Σ w_j |r_j|², on the rational grid.
+
+Steps and residuals are carried times sqrt(w_j), with the weights of S = 1, so that inner products
+are plain sums and the exact discrete adjoint is a plain transpose.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchorb.equations.base import Free
+from torchorb.linalg.cg import Operator
+from torchorb.meshes.rational import RationalMesh
+from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import per_member
+from torchorb.solvers import preconditioners
+from torchorb.solvers.iterate import (
+    Equations,
+    Iterate,
+    Jacobian,
+    Scheme,
+    softening_for,
+    times_vectors,
+)
+
+_SMOOTHINGS = 8  # averages of neighbours that remove what alternates from section to section
+
+
+def rational_mesh(point: Iterate) -> RationalMesh:
+    assert isinstance(point.mesh, RationalMesh)
+    return point.mesh
+
+
+def curve_linearization(mesh: RationalMesh, along: Linearization) -> Linearization:
+    """L y = A y - D_t y and its transpose, in weighted variables on the inner sections."""
+    rate, grid = per_member(-1 / mesh.scale), mesh.grid
+    return Linearization(
+        tangent=lambda y: torch.addcmul(along.tangent(y), grid.weighted_derivative(y), rate),
+        adjoint=lambda r: torch.addcmul(along.adjoint(r), grid.weighted_transpose(r), rate),
+    )
+
+
+@dataclass(frozen=True)
+class OnRational(Scheme):
+    """Collocation alone is blind to a sawtooth in time, with which it can zero the residual where
+    no orbit exists. With `sawtooth` set, the slope of that term is the cost's last row.
+    """
+
+    stiff_rest: bool = False
+    """Whether all uncoupled coordinates relax within one step of the grid."""
+    sawtooth: bool = True
+
+    def block_rows(self) -> int:
+        if not self.stiff_rest or self.field.couples_all_scales:
+            return self.coupled
+        return min(self.field.size, self.coupled * 3 // 2 + 1)
+
+    def softening(
+        self, point: Iterate, jacobian: Callable[[], Jacobian], free: Free
+    ) -> Tensor | None:
+        """One matrix for each curve of an ODE, over a tenth of its time scale."""
+        if point.softening is not None or point.units is None or self.coupled < self.field.size:
+            return point.softening
+        blocks = jacobian().blocks
+        assert blocks is not None
+        samples = blocks[:, :: max(1, blocks.shape[1] // 8)]
+        squares = (samples @ samples.mT).mean(1) * per_member(point.terms.time_scale / 10) ** 2
+        return softening_for(squares[:, None])
+
+    def damping_unit(self, point: Iterate) -> Tensor:
+        return point.terms.time_scale**-2
+
+    def _soften(self, point: Iterate, rows: Tensor, transpose: bool = False) -> Tensor:
+        if point.softening is None:
+            return rows
+        return times_vectors(point.softening.mT if transpose else point.softening, rows)
+
+    def _tooth_rate(self, point: Iterate) -> Tensor:
+        return per_member(float(self.sawtooth) / rational_mesh(point).scale)
+
+    def weigh(self, point: Iterate, x: Tensor, residual: Tensor) -> Tensor:
+        grid = rational_mesh(point).grid
+        rows = [residual * grid.root_weights, grid.sawtooth @ x * self._tooth_rate(point)]
+        return self._soften(point, point.balanced(torch.cat(rows, dim=1)))
+
+    def weigh_ends(self, point: Iterate, residual: Tensor) -> Tensor:
+        weight = rational_mesh(point).grid.root_weights[0]
+        return self._soften(point, point.balanced(residual)) * weight
+
+    def node_weights(self, point: Iterate) -> Tensor:
+        return rational_mesh(point).grid.root_weights
+
+    def _preconditioner(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> Operator:
+        count, blocks, mesh = self.coupled, jacobian.blocks, rational_mesh(point)
+        grid, scale = mesh.grid, mesh.scale
+        if blocks is not None:
+            square = blocks[:, :, :count]
+            leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
+            if count == self.field.size:
+                return leading
+        rates = self.field.rates(point.x, free)
+        if self.stiff_rest:
+            rest = preconditioners.pointwise(grid, scale, rates[..., count:] ** 2)
+        else:
+            squares = preconditioners.column_squares(jacobian.along.adjoint, rates, point.residual)
+            shift = squares[..., count:] + per_member(damping)
+            rest = preconditioners.diagonal_in_space(grid, scale, shift)
+        if blocks is None:
+            return rest
+        following = None
+        if self.stiff_rest and self.field.couples_all_scales:
+            following = preconditioners.following_everywhere(
+                jacobian.along, count, rates[..., count:]
+            )
+        elif self.stiff_rest:
+            following = preconditioners.following_blocks(blocks[:, :, count:], rates[..., count:])
+        return preconditioners.joined(leading, rest, count, following)
+
+    def equations(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> Equations:
+        mesh, shape = rational_mesh(point), point.residual.shape
+        linear = curve_linearization(mesh, jacobian.along)
+        inverse = self._preconditioner(point, jacobian, damping, free)
+        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+
+        def transposed(*softened: Tensor) -> Tensor:
+            r, teeth = (self._soften(point, rows, transpose=True) for rows in softened)
+            return linear.adjoint(r).addcmul_(tooth.mT, teeth).flatten(1)
+
+        def normal(z: Tensor) -> Tensor:
+            y = z.view(shape)
+            image = transposed(
+                self._soften(point, linear.tangent(y)), self._soften(point, tooth @ y)
+            )
+            return image.addcmul_(damping[:, None], z)
+
+        return Equations(
+            lambda rows: transposed(rows[:, :-1].contiguous(), rows[:, -1:]),
+            normal,
+            lambda r: inverse(r.view(shape)).flatten(1),
+        )
+
+    def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        """The defect on the sections, and that which the last cosine terms cause between them."""
+        mesh, length = rational_mesh(point), self.field.length
+        terms = mesh.grid.last_terms @ point.x
+        if point.softening is not None:  # stiff rows amplify them
+            lower = torch.linalg.inv_ex(point.softening).inverse
+            terms = point.plain(times_vectors(lower, point.balanced(terms)))
+        top_speed = length(point.velocity).amax(1)
+        truncation = length(terms).amax(1) / mesh.scale
+        misfit = length(point.residual).amax(1) / top_speed
+        return misfit, truncation / top_speed, torch.zeros_like(misfit)
+
+    def jumps(self, point: Iterate, residual: Tensor, free: Free) -> Tensor:
+        durations = point.mesh.weights()[..., None]
+        if point.softening is None:
+            durations = torch.minimum(durations, 1 / self.field.rates(point.x, free).abs())
+        steps = self._soften(point, point.balanced(residual)) * durations
+        for _ in range(min(_SMOOTHINGS, steps.shape[1] // 2)):
+            steps = (steps[:, 1:] + steps[:, :-1]) / 2
+        return torch.linalg.vector_norm(steps, dim=-1)

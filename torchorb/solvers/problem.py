@@ -1,0 +1,206 @@
+"""The least-squares problem for a batch of curves, on any mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.equations.base import Free, VectorField
+from torchorb.meshes.curves import Curves
+from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import squared_norm
+from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, end_sections, named
+from torchorb.solvers.iterate import Equations, Iterate, Jacobian, Scheme, Start, times_vectors
+from torchorb.solvers.levenberg import Model
+
+
+@dataclass(frozen=True)
+class CurveProblem:
+    """Minimise a scheme's cost over the inner nodes and any extra unknowns.
+
+    Nothing is shared between members, so none depends on the others in its batch.
+    """
+
+    scheme: Scheme
+    free: tuple[str, ...] = ()
+    shift_axes: tuple[int, ...] = ()
+
+    @property
+    def field(self) -> VectorField:
+        return self.scheme.field
+
+    def named(self, values: Tensor) -> Free:
+        return named(self.free, values)
+
+    def start(self, start: Start) -> Iterate:
+        start = start.to(self.field.device)
+        curves, terms, free = start.curves, start.terms, self.named(start.curves.values)
+        x = self.field.pack(curves.modes)
+        units = self.field.units(x, terms.time_scale, free)
+        point = Iterate(
+            x, curves.mesh, curves.values, terms, units, None, x, x, x, None, x[:, 0, 0]
+        )
+        point = self._sampled(point, x, curves.values)
+        softening = self.scheme.softening(point, lambda: self.jacobian(point), free)
+        return self._weighed(replace(point, softening=softening))
+
+    def curves(self, point: Iterate) -> Curves:
+        modes = self.field.unpack(point.x)
+        return Curves(modes, self.field.space.resolution, point.mesh, point.values)
+
+    def _sampled(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
+        free, (states, velocity) = self.named(values), point.mesh.sample(x)
+        ends_move = self.free or point.terms.slides is not None
+        return replace(
+            point,
+            x=x,
+            values=values,
+            states=states,
+            velocity=velocity,
+            residual=self.field.rhs(states, free) - velocity,
+            end_residual=self.field.rhs(end_sections(x), free) if ends_move else None,
+        )
+
+    def _weighed(self, point: Iterate) -> Iterate:
+        cost = squared_norm(self.scheme.weigh(point, point.x, point.residual))
+        if point.end_residual is not None:  # refuses a step that loses an equilibrium
+            cost = cost + squared_norm(self.scheme.weigh_ends(point, point.end_residual))
+        if anchor := point.terms.anchor:
+            gap = anchor.of(point.x, point.values) - anchor.level
+            cost = cost + self.scheme.damping_unit(point) * gap**2
+        return replace(point, cost=cost)
+
+    def evaluate(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
+        """Other curves and parameters, with the mesh and the weights of `point`."""
+        return self._weighed(self._sampled(point, x, values))
+
+    def jacobian(self, point: Iterate) -> Jacobian:
+        field, coupled, free = self.field, self.scheme.coupled, self.named(point.values)
+        blocks = None
+        if coupled:
+            rows = self.scheme.block_rows()
+            blocks = field.jacobian(point.states, coupled, free, rows).contiguous()
+            if (units := point.units) is not None:
+                blocks = blocks * (units[..., :coupled] / units.mT[:, :rows])[:, None]
+        if blocks is not None and coupled == field.size:
+            along = Linearization(
+                lambda v: times_vectors(blocks, v), lambda r: times_vectors(blocks.mT, r)
+            )
+            return Jacobian(along, blocks)
+        plain = field.linearize(point.states, free)
+        along = Linearization(
+            lambda v: point.balanced(plain.tangent(point.plain(v))),
+            lambda r: point.plain(plain.adjoint(point.balanced(r))),
+        )
+        return Jacobian(along, blocks)
+
+    def displaced(self, point: Iterate, step: Tensor) -> Tensor:
+        """The curves after a flat step of their inner nodes."""
+        change = step.view(len(point), -1, self.field.size) / self.scheme.node_weights(point)
+        return point.x + pad(point.plain(change), (0, 0, 1, 1))
+
+    def model(self, point: Iterate, damping: Tensor) -> Model:
+        """`damping` is relative to the scheme's unit."""
+        scheme, free, jacobian = self.scheme, self.named(point.values), self.jacobian(point)
+        if (softening := scheme.softening(point, lambda: jacobian, free)) is not point.softening:
+            point = self._weighed(replace(point, softening=softening))
+        damping = damping * scheme.damping_unit(point)
+        equations = scheme.equations(point, jacobian, damping, free)
+        whole = scheme.weigh(point, point.x, point.residual)
+        rows = equations.project(whole)
+
+        def moved(x: Tensor, values: Tensor) -> Iterate:
+            return self._weighed(scheme.retimed(self._sampled(point, x, values), damping))
+
+        interior = Model(
+            point,
+            damping,
+            -equations.pull_back(rows),
+            equations.normal,
+            equations.precondition,
+            lambda z: moved(self.displaced(point, z), point.values),
+            0.0 if rows is whole else squared_norm(whole) - squared_norm(rows),
+        )
+        if not self.free and not self.shift_axes and point.terms.slides is None:
+            return interior
+        return self._with_extras(interior, jacobian, equations, rows, moved)
+
+    def _with_extras(
+        self,
+        interior: Model,
+        jacobian: Jacobian,
+        equations: Equations,
+        rows: Tensor,
+        evaluate: Callable[[Tensor, Tensor], Iterate],
+    ) -> Model:
+        point, scheme = interior.point, self.scheme
+        extras = ExtraUnknowns(self.field, self.free, self.shift_axes, point)
+        columns = []
+        for index, lift in enumerate(extras.lifts):
+            values, slopes = point.mesh.sample(lift)
+            change = (
+                point.plain(jacobian.along.tangent(point.balanced(values).contiguous())) - slopes
+            )
+            if index < len(extras.forcings):
+                change = change + extras.forcings[index]
+            columns.append(equations.project(scheme.weigh(point, lift, change)))
+        # In these units a unit step changes the residual as much as one in the curve does.
+        stacked, rate = torch.stack(columns, dim=1).flatten(2), scheme.damping_unit(point).sqrt()
+        squares = stacked.square().sum(-1)
+        for index, latent in enumerate(extras.latent_forcings):
+            squares[:, index] += squared_norm(scheme.weigh(point, 0 * point.x, latent))
+        norms = squares.sqrt() / rate[:, None]
+        units = torch.where(norms > 1e-12 * point.extent()[:, None], 1 / norms, 0)
+        stacked = stacked * units[..., None]
+        cross = torch.stack([equations.pull_back(column) for column in columns], dim=1)
+        count = len(columns)
+
+        def moved(z: Tensor) -> Iterate:
+            x = self.displaced(point, z[:, :-count].contiguous())
+            return evaluate(*extras.moved(x, z[:, -count:] * units))
+
+        anchor_row = None
+        if anchor := point.terms.anchor:
+            border = torch.stack([(anchor.along * lift).sum((1, 2)) for lift in extras.lifts], 1)
+            border = border + pad(anchor.along_values, (0, count - len(self.free)))
+            inner = point.plain(anchor.along[:, 1:-1]) / scheme.node_weights(point)
+            gap = anchor.of(point.x, point.values) - anchor.level
+            gradient = torch.cat([inner.flatten(1), border * units], dim=1)
+            anchor_row = gradient * rate[:, None], (gap * rate)[:, None]
+        idle = (units == 0).to(units.dtype)
+        return bordered(
+            interior,
+            cross * units[..., None],
+            stacked @ stacked.mT + torch.diag_embed(interior.damping[:, None] + idle),
+            -(stacked @ rows.flatten(1)[..., None])[..., 0],
+            moved,
+            anchor_row,
+        )
+
+    def gap(self, point: Iterate) -> Tensor:
+        """The sum of the jumps that would make the curve a trajectory, over its extent."""
+        total = self.scheme.jumps(point, point.residual, self.named(point.values)).sum(1)
+        if point.end_residual is not None:
+            drift = torch.linalg.vector_norm(point.balanced(point.end_residual), dim=(1, 2))
+            total = total + drift * point.terms.time_scale
+        return total / point.extent()
+
+    def relative_cost(self, point: Iterate) -> Tensor:
+        """The cost, over that of a curve whose residual is as large as its velocity."""
+        return point.cost / squared_norm(self.scheme.weigh(point, point.x, point.velocity))
+
+    def measures(self, point: Iterate) -> Tensor:
+        """J, J_arc, misfit, truncation, cut, arc length and the root of the cost: (batch, 7)."""
+        weights = point.mesh.weights()
+        speed, error = self.field.length(point.velocity), self.field.length(point.residual)
+        arc = (speed * weights).sum(1)
+        columns = [
+            (error.square() * weights).sum(1).sqrt(),
+            (error * speed * weights).sum(1) / arc,
+            *self.scheme.misfit(point),
+            arc,
+            point.cost.sqrt(),
+        ]
+        return torch.stack(columns, dim=1)

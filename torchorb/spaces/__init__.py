@@ -1,0 +1,1 @@
+"""Where states live: vectors and Fourier modes, with their resolution, norm and symmetries."""

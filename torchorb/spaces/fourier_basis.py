@@ -1,0 +1,134 @@
+"""A sparse orthonormal basis of the Fourier modes that a set of symmetries leaves unchanged."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchorb.spaces.spectra import Layout
+from torchorb.symmetry.operations import Symmetry
+
+_DENSE_ENTRIES = 20_000  # below this one matmul beats gathering
+
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Rows, columns and values of a sparse matrix."""
+
+
+class SparseMap:
+    """x -> x @ matrix over the last axis, for a matrix with a few entries in each column."""
+
+    def __init__(self, entries: Entries, shape: tuple[int, int], device: torch.device) -> None:
+        rows, columns, values = entries
+        self._dense: Tensor | None = None
+        self._terms: list[tuple[Tensor, Tensor]] = []
+        if shape[0] * shape[1] <= _DENSE_ENTRIES:
+            dense = np.zeros(shape)
+            dense[rows, columns] = values
+            self._dense = torch.from_numpy(dense).to(device)
+            return
+        matrix = sparse.csc_array((values, (rows, columns)), shape)
+        counts = np.diff(matrix.indptr)
+        for term in range(counts.max()):
+            position = np.where(term < counts, matrix.indptr[:-1] + term, 0)
+            index = torch.from_numpy(matrix.indices[position].astype(np.int64))
+            weight = torch.from_numpy(matrix.data[position] * (term < counts))
+            self._terms.append((index.to(device), weight.to(device)))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self._dense is not None:
+            return x @ self._dense
+        first, *rest = (
+            x.gather(-1, index.expand(*x.shape[:-1], -1)) * weight for index, weight in self._terms
+        )
+        return sum(rest, first)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Maps between coordinates and interleaved real and imaginary parts; |x|² = mean(u²)."""
+
+    embed: SparseMap
+    project: SparseMap
+    mode: Tensor
+    """For each coordinate, one of the modes that it moves."""
+    numbers: np.ndarray
+    """For each coordinate, the absolute wavenumbers of that mode: (size, dimensions)."""
+
+
+def _real_form(index: np.ndarray, conjugate: np.ndarray, factor: np.ndarray) -> Entries:
+    """u -> factor * u[index], with conjugation where flagged, on real and imaginary parts."""
+    row, column, flip = 2 * np.arange(len(index)), 2 * index, np.where(conjugate, -1, 1)
+    return (
+        np.concatenate([row, row, row + 1, row + 1]),
+        np.concatenate([column, column + 1, column, column + 1]),
+        np.concatenate([factor.real, -flip * factor.imag, factor.imag, flip * factor.real]),
+    )
+
+
+def _fixed_vectors(operations: list[Entries], allowed: np.ndarray) -> Entries:
+    """Orthonormal vectors, as columns, that several orthogonal maps all leave unchanged.
+
+    The maps mix entries only within small blocks, and a vector is fixed exactly when it is an
+    eigenvector of their mean with eigenvalue one.
+    """
+    rows, columns, values = map(np.concatenate, zip(*operations, strict=True))
+    used = allowed[rows] & (abs(values) > 1e-13)
+    rows, columns, values = rows[used], columns[used], values[used] / len(operations)
+    links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(allowed),) * 2)
+    _, block = connected_components(links, directed=False)
+    order, sizes = np.argsort(block, kind="stable"), np.bincount(block)[block] * allowed
+    found, count, place = [], 0, np.zeros(len(allowed), int)
+    for size in np.unique(sizes[allowed]):
+        members = order[sizes[order] == size]
+        place[members], own = np.arange(len(members)), sizes[rows] == size
+        stacked = np.zeros((len(members), size))
+        np.add.at(stacked, (place[rows[own]], place[columns[own]] % size), values[own])
+        mean = stacked.reshape(-1, size, size)
+        gaps, vectors = np.linalg.eigh(2 * np.eye(size) - mean - mean.swapaxes(1, 2))
+        which, column = np.nonzero(gaps < 1e-9)
+        numbers = np.repeat(count + np.arange(len(which)), size)
+        found.append(
+            (members.reshape(-1, size)[which].ravel(), numbers, vectors[which, :, column].ravel())
+        )
+        count += len(which)
+    rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+    return rows, columns, values
+
+
+@lru_cache(maxsize=256)
+def invariant_basis(
+    layout: Layout,
+    symmetries: tuple[Symmetry, ...],
+    highest: tuple[int, ...],
+    zero_mean: bool,
+    device: torch.device,
+) -> Basis:
+    """The real fields with wavenumbers up to `highest` that every symmetry fixes.
+
+    Being real is one more constraint: on the plane that stores both k and -k, the two entries are
+    conjugate. So every embedded spectrum is exactly Hermitian, as cuFFT requires.
+    """
+    numbers, count = layout.numbers, len(layout.numbers)
+    on_plane = numbers[:, -1] == 0
+    partner, _ = layout.locate(np.where(on_plane[:, None], -numbers, numbers), layout.component)
+    operations = [(partner, on_plane, np.ones(count)), *map(layout.action, symmetries)]
+    kept = (abs(numbers) <= highest).all(axis=1) & (numbers.any(axis=1) | (not zero_mean))
+    rows, columns, values = _fixed_vectors(
+        [_real_form(*each) for each in operations], kept.repeat(2)
+    )
+    mode = rows[np.unique(columns, return_index=True)[1]] // 2
+    # This order does not depend on the grid, so a coarser basis is the start of a finer one.
+    order = np.lexsort((layout.component[mode], *numbers[mode].T, (numbers[mode] ** 2).sum(axis=1)))
+    columns, mode = np.argsort(order)[columns], mode[order]
+    weight, shape = np.sqrt(layout.multiplicity)[rows // 2], (2 * count, len(mode))
+    return Basis(
+        embed=SparseMap((columns, rows, values / weight), shape[::-1], device),
+        project=SparseMap((rows, columns, values * weight), shape, device),
+        mode=torch.from_numpy(mode.astype(np.int64)).to(device),
+        numbers=abs(numbers[mode]),
+    )

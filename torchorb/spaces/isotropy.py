@@ -1,0 +1,80 @@
+"""Which symmetries fix a periodic field, and which of its copies is the standard one."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import product
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchorb.spaces.base import Space
+from torchorb.symmetry.groups import closure, minimal_generators
+from torchorb.symmetry.operations import Generators, Operation, Symmetry
+
+
+def stabilizer(space: Space, modes: Tensor, tolerance: float) -> Generators:
+    repeats = [
+        space.translation(np.eye(len(space.resolution))[axis] / count)
+        for axis, count in enumerate(space.period_counts(modes, tolerance))
+        if count > 1
+    ]
+    candidates = [*repeats, *closure(space.identity, space.generators)]
+    fixing = [g for g in candidates if space.fixes(g, modes, tolerance)]
+    found = {(g.reflect, g.sign, _fixed_shifts(space, g)) for g in fixing}  # type: ignore[attr-defined]
+    for g in space.placements(modes, modes):
+        assert isinstance(g, Symmetry)
+        is_new = (g.reflect, g.sign, _fixed_shifts(space, g)) not in found
+        if is_new and space.fixes(g, modes, tolerance):
+            fixing.append(_snapped(space, g, fixing, tolerance))
+    return minimal_generators(space.identity, fixing)
+
+
+def _fixed_shifts(space: Space, g: Operation) -> tuple[int, ...]:
+    return tuple(a for axis, a in enumerate(g.key[1]) if axis not in space.translation_axes)
+
+
+def _snapped(space: Space, g: Symmetry, others: Sequence[Operation], tolerance: float) -> Symmetry:
+    """Round a fitted shift so that g and the other operations generate a finite group.
+
+    Shifts along an axis are rational, up to the one arbitrary position of its mirrors.
+    """
+    shift = list(g.shift)
+    for axis in space.translation_axes:
+        mirrors = [h.shift[axis] for h in others if isinstance(h, Symmetry) and h.reflect[axis]]
+        base = mirrors[0] if mirrors and g.reflect[axis] else 0.0
+        simple = Fraction(shift[axis] - base).limit_denominator(64)
+        if mirrors or not g.reflect[axis] or abs(shift[axis] - simple) < tolerance:
+            shift[axis] = base + float(simple)
+    return Symmetry(g.reflect, shift, g.sign)
+
+
+def standard_placements(space: Space, wavevectors: np.ndarray, modes: Tensor) -> list[Operation]:
+    """Put a mirror of the state at the origin, or else turn its leading mode into a sine."""
+    mirrors = [g for g in space.stabilizer(modes) if isinstance(g, Symmetry)]
+    centres: list[Any] = []
+    for axis, count in enumerate(space.period_counts(modes)):
+        shifts = [g.shift[axis] for g in mirrors if g.reflect[axis]]
+        if axis not in space.translation_axes or count == 0:
+            centres.append([0.0])
+        elif shifts:
+            centres.append(shifts[0] / 2 + np.arange(4) / (4 * count))
+        else:
+            numbers = wavevectors[:, axis]
+            leading = int((modes.abs().cpu().numpy() * (numbers != 0)).argmax())
+            turns = -0.25 - float(modes[leading].angle()) / (2 * np.pi)
+            centres.append((turns + np.arange(2 * abs(numbers[leading])) / 2) / numbers[leading])
+    moves = [space.translation(shift) for shift in product(*centres)]
+    return [g @ move for g in closure(space.identity, space.generators) for move in moves]
+
+
+def mirror_moves(space: Space, modes: Tensor, symmetries: Generators) -> list[Operation]:
+    options = []
+    for axis, count in enumerate(space.period_counts(modes)):
+        wanted = [g for g in symmetries if isinstance(g, Symmetry) and g.reflect[axis]]
+        if axis not in space.translation_axes or not count or not wanted:
+            options.append(np.zeros(1))
+            continue
+        offset = space.fitting_shift(modes, space.act(wanted[0], modes))[axis]
+        options.append((np.arange(2 * count) / count - offset) / 2)
+    return [space.translation(shift) for shift in product(*options)]

@@ -1,0 +1,1 @@
+"""What users ask for: connect, search, continuation, verify and the paper."""

@@ -1,0 +1,108 @@
+"""A request for one orbit, and the first guess that it leads to."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchorb.ends.base import End
+from torchorb.ends.routes import Route, routes_between
+from torchorb.errors import InputError
+from torchorb.guesses.base import Guess
+from torchorb.guesses.blends import blend
+from torchorb.guesses.samples import Samples, clock_factor, through_samples
+from torchorb.refinement.orbit import Orbit, curve_of
+from torchorb.runtime.progress import Progress
+from torchorb.spaces.base import States, finest
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    origin: End
+    destination: End
+    shift: float | None = None
+    bump: States | None = None
+    guess: Orbit | Samples | None = None
+    movable: bool = False
+    """The destination's position is an accident of its file, so its translates may be tried."""
+    given: dict[str, Any] = field(default_factory=dict)
+    """What the user wrote, for the record."""
+    resume: Orbit | None = None
+    """A checkpoint of this request, from which to carry on."""
+
+
+def require_manifolds(origin: End | None, destination: End | None) -> None:
+    if origin and not len(origin.spectrum().unstable) + len(origin.spectrum().null):
+        raise InputError(f"the origin {origin.label} has no unstable direction: no orbit leaves it")
+    if destination and not len(destination.spectrum().stable) + len(destination.spectrum().null):
+        raise InputError(
+            f"the destination {destination.label} has no stable direction: no orbit arrives there"
+        )
+
+
+def _placed(request: Request) -> End:
+    system, space = request.origin.system, request.origin.system.space()
+    if not request.shift:
+        return request.destination
+    if not space.translation_axes:
+        raise InputError(
+            f"a shift needs a PDE that is invariant under translation, not {system.name}"
+        )
+    shift = np.eye(len(space.resolution))[space.translation_axes[0]] * request.shift
+    return request.destination.transformed(space.translation(shift))
+
+
+def _fitted(request: Request, states: States) -> tuple[Route, torch.Tensor]:
+    """Bring a guess's states and the destination into line with the origin, by symmetries."""
+    system, destination, modes = request.origin.system, _placed(request), states.modes
+    space = system.common_space(request.origin, destination, states)
+    first, last, moved = (space.adopt(each) for each in (request.origin, destination, states))
+    size = float(space.norm(moved - moved[0]).max())
+    turn, gap = space.align(first, moved[0])
+    if gap < float(space.norm(first - moved[0])) - 1e-3 * size:
+        moved, modes = space.act(turn, moved), system.space(states.resolution).act(turn, modes)
+    turn, gap = space.align(moved[-1], last)
+    if request.shift is None and gap < float(space.norm(moved[-1] - last)) - 1e-9 * size:
+        destination = destination.transformed(turn)
+    some = States(modes[:: 1 + len(modes) // 32], states.resolution)
+    return Route.most_symmetric(request.origin, destination, some), modes
+
+
+def _from_orbit(request: Request, orbit: Orbit) -> Guess:
+    system = request.origin.system
+    curve = curve_of(orbit, system)
+    route, modes = _fitted(request, States(curve.modes[0], curve.resolution))
+    space = system.space(finest(curve.resolution, system.space().resolution))
+    curve = replace(curve, modes=modes[None]).within(space)
+    return Guess.stored(route, curve.with_ends(torch.stack(route.ends(space.resolution))[None]))
+
+
+def _from_samples(request: Request, samples: Samples, progress: Progress) -> Guess:
+    factor, times = clock_factor(request.origin.system, samples), samples.times
+    if factor and not 0.67 < factor < 1.5:
+        progress.note(f"{request.name}: multiplied the guess's times by {factor:.4g} to match f")
+        times = times * factor
+    route, modes = _fitted(request, States(samples.modes, samples.resolution))
+    return through_samples(route, Samples(times, modes, samples.resolution), is_near=bool(factor))
+
+
+def first_guess(request: Request, progress: Progress) -> tuple[Route, Guess | None]:
+    """The request's route, and its guess; None where only guesses of our own can help."""
+    require_manifolds(request.origin, request.destination)
+    if isinstance(request.guess, Orbit):
+        guess = _from_orbit(request, request.guess)
+        return guess.route, guess
+    if request.guess is not None:
+        guess = _from_samples(request, request.guess, progress)
+        return guess.route, guess
+    bumps = [] if request.bump is None else [request.bump]
+    route = Route.most_symmetric(request.origin, _placed(request), *bumps)
+    if not bumps and route.is_loop():
+        return route, None
+    if not bumps and request.movable and request.shift is None and not route.symmetries:
+        others = routes_between(request.origin, route.destination, translates_only=True)
+        if others[0].symmetries:  # an accidental offset; symmetric placements are the better start
+            return route, None
+    return route, blend(route, [(bump, 0.0) for bump in bumps])

@@ -1,0 +1,208 @@
+"""Runs a search: hands out tasks, and alone decides what is new and what is saved."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from torchorb.refinement.observer import Observer, Tag
+from torchorb.refinement.orbit import Orbit, Status
+from torchorb.studies.search import tasks
+from torchorb.studies.search.distinct import Known, family_holding
+from torchorb.studies.search.executors import Executor
+from torchorb.studies.search.plan import Planned
+from torchorb.studies.search.records import PROMISING, SAME_FAMILY, Journal, MemberRecord, Network
+from torchorb.studies.search.tasks import Context, Result
+
+Pair = tuple[str, str]
+_FAILURES_PER_ROUTE, _FAILURES_AGAINST_ODDS = 6, 2
+_FRUITLESS = {
+    Status.LOCAL_MINIMUM,
+    Status.CHAIN,
+    Status.OUT_OF_BUDGET,
+    Status.UNDER_RESOLVED,
+    Status.NEAR_MISS,
+}
+
+
+def _pair(item: MemberRecord | Orbit) -> Pair:
+    return item.origin, item.destination
+
+
+class Coordinator:
+    """Candidates of one pair are refined one at a time in a fixed order, so the orbits that come
+    out do not depend on the number of workers, or on where a run was interrupted.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        pairs: Sequence[Pair] | None,
+        executor: Executor,
+        journal: Journal,
+        observer: Observer,
+    ) -> None:
+        self.context, self.pairs, self.executor = context, pairs, executor
+        self.journal, self.observer = journal, observer
+        self.records = {record.member: record for record in journal.records()}
+        self.orbits: list[Orbit] = []
+        self.known: dict[Pair, list[Known]] = defaultdict(list)
+        by_name = {record.name: record for record in self.records.values()}
+        for orbit in journal.orbits():
+            self._remember(orbit)
+            record = by_name.get(orbit.settings["member"])
+            if record and record.outcome == PROMISING:  # stopped between the two writes
+                self._store([replace(record, outcome=str(Status.CONVERGED), curve=None)])
+        if self.records:
+            observer.note(
+                f"resuming with {len(self.records)} members and {len(self.orbits)} orbits"
+            )
+
+    def _remember(self, orbit: Orbit) -> None:
+        self.orbits.append(orbit)
+        self.known[_pair(orbit)].append(Known.of(self.context.system, orbit))
+
+    def _store(self, records: list[MemberRecord], orbit: Orbit | None = None) -> None:
+        self.journal.save(records, orbit)
+        self.records.update((record.member, record) for record in records)
+
+    def _absorb(self, result: Result) -> None:
+        if not self.executor.is_live:
+            for record in result.records:
+                earlier = self.records.get(record.member)
+                fresh = record.history[len(earlier.history) if earlier else 0 :]
+                self.observer.checked([Tag(record.name)] * len(fresh), fresh, list)
+        parent = result.records[0].member
+        # Numbers that follow from the parent's do not depend on the order of arrival.
+        parts = [
+            replace(part, member=len(self.context.plan.members) + 2 * parent + half)
+            for half, part in enumerate(result.parts)
+            if not result.records[0].is_part and (self.pairs is None or _pair(part) in self.pairs)
+        ]
+        self._store([*result.records, *parts], result.orbit)
+        if result.orbit:
+            self._remember(result.orbit)
+            self.observer.finished(result.records[0].name, result.orbit)
+
+    def _screen(self, members: list[Planned]) -> None:
+        """A member is not even screened if a listed family stands for all that its route holds."""
+        plan = self.context.plan
+        groups: dict[object, list[Planned]] = defaultdict(list)
+        needless = []
+        for member in members:
+            if member.number in self.records:
+                continue
+            if family := self._family_of(member.route):
+                needless.append(
+                    replace(plan.record(member), outcome=SAME_FAMILY, detail=family.name)
+                )
+            else:
+                groups[plan.routes[member.route].symmetries].append(member)
+        if needless:
+            self._store(needless)
+        # A task fills a batch twice over, and is the most that an interruption can lose.
+        share = math.ceil(sum(map(len, groups.values())) / self.executor.workers)
+        largest = max(1, min(2 * self.context.batch_size, share))
+        for group in groups.values():
+            size = math.ceil(len(group) / math.ceil(len(group) / largest))
+            for start in range(0, len(group), size):
+                self.executor.submit(tasks.screen, group[start : start + size])
+        self.observer.stage("screening members", len(self.records), len(plan.members))
+        for result in self.executor.results():
+            self._absorb(result)
+            self.observer.stage("screening members", len(self.records), len(plan.members))
+
+    def _family_of(self, index: int) -> Known | None:
+        route = self.context.plan.routes[index]
+        known = self.known[route.origin.label, route.destination.label]
+        return family_holding(known, route, len(self.context.settings.free))
+
+    def _reason_to_skip(self, record: MemberRecord) -> tuple[str, str] | None:
+        allowed = _FAILURES_PER_ROUTE
+        if not record.is_part:
+            if family := self._family_of(record.route):
+                return SAME_FAMILY, family.name
+            route = self.context.plan.routes[record.route]
+            if route.spare_dimensions(len(self.context.settings.free)) < 0:
+                allowed = _FAILURES_AGAINST_ODDS
+        failures = sum(
+            other.outcome in _FRUITLESS
+            for other in self.records.values()
+            if other.route == record.route and _pair(other) == _pair(record)
+        )
+        if failures >= allowed:
+            return "not refined", f"{allowed} better members of its route failed"
+        return None
+
+    def _submit_next(self, queue: list[MemberRecord]) -> None:
+        skipped = []
+        while queue:
+            record = queue.pop(0)
+            if (reason := self._reason_to_skip(record)) is None:
+                self.executor.submit(tasks.refine, record, list(self.known[_pair(record)]))
+                break
+            skipped.append(replace(record, outcome=reason[0], detail=reason[1], curve=None))
+        if skipped:
+            self._store(skipped)
+
+    def _refine(self, title: str, is_due: Callable[[MemberRecord], bool]) -> None:
+        waiting = [r for r in self.records.values() if r.outcome == PROMISING and is_due(r)]
+        queues: dict[Pair, list[MemberRecord]] = defaultdict(list)
+        # Routes run from most symmetric to least; within one, the best-resolved member goes first.
+        for record in sorted(
+            waiting, key=lambda r: (r.route, round(math.log2(r.misfit + 1e-4)), r.member)
+        ):
+            queues[_pair(record)].append(record)
+        for queue in queues.values():
+            self._submit_next(queue)
+        for result in self.executor.results():
+            self._absorb(result)
+            self._submit_next(queues[_pair(result.records[0])])
+            left = sum(self.records[r.member].outcome == PROMISING for r in waiting)
+            self.observer.stage(title, len(waiting) - left, len(waiting))
+
+    def _members(self) -> list[MemberRecord]:
+        return [self.records[number] for number in sorted(self.records)]
+
+    def _remarks(self) -> list[str]:
+        free = len(self.context.settings.free)
+        missing: dict[Pair, int] = {}
+        for route in self.context.plan.routes:
+            pair = route.origin.label, route.destination.label
+            if not self.known[pair]:
+                missing[pair] = min(missing.get(pair, 10**6), -route.spare_dimensions(free))
+        remarks = [
+            f"Distinct orbits or families: {len(self.orbits)}, from {len(self.records)} members."
+        ]
+        if likely := [f"{a}→{b}" for (a, b), count in missing.items() if count <= 0]:
+            remarks.append(
+                f"Not found, though dimensions allow it (try more --seeds): {', '.join(likely)}."
+            )
+        if unlikely := [f"{a}→{b} ({count})" for (a, b), count in missing.items() if count > 0]:
+            remarks.append(
+                "Not found; by the dimensions of the manifolds these need, in general, this many "
+                f"more free parameters (--free NAME): {', '.join(unlikely)}."
+            )
+        return remarks
+
+    def _explore(self, is_symmetric: bool) -> None:
+        plan = self.context.plan
+        routes = {
+            i for i, route in enumerate(plan.routes) if bool(route.symmetries) == is_symmetric
+        }
+        if routes:
+            self._screen([member for member in plan.members if member.route in routes])
+            self._refine("refining the promising", lambda record: record.route in routes)
+
+    def run(self) -> Network:
+        try:
+            # Symmetric members are cheap, and the families that they find spare many of the others.
+            for is_symmetric in (True, False):
+                self._explore(is_symmetric)
+            self._refine("trying the parts of chains", lambda record: record.is_part)
+        except KeyboardInterrupt:
+            self.journal.summarise(self._members())
+            raise
+        self.journal.summarise(self._members())
+        orbits = sorted(self.orbits, key=lambda orbit: (*_pair(orbit), orbit.settings["member"]))
+        return Network(self.context.equilibria, orbits, self._members(), self._remarks())

@@ -1,0 +1,131 @@
+"""Which members a search has, and the guess of each.
+
+A guess depends on the seed and the member alone, never on what is computed beside it.
+"""
+
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import cycle, islice
+
+import numpy as np
+import torch
+
+from torchorb.ends.base import End
+from torchorb.ends.routes import Route, routes_between
+from torchorb.equations.base import System
+from torchorb.errors import InputError
+from torchorb.guesses.base import Guess
+from torchorb.guesses.blends import blend
+from torchorb.guesses.seeds import KINDS, SEEDED_SECTIONS, Seeder
+from torchorb.guesses.shooting import Shots, closest_approaches, shoot
+from torchorb.refinement.settings import member_bytes, members_that_fit
+from torchorb.studies.search.records import MemberRecord
+from torchorb.symmetry.operations import describe
+
+MAX_MEMBERS = 100_000
+
+
+@dataclass(frozen=True)
+class Planned:
+    number: int
+    route: int
+    kind: str
+    """"plain", "trajectory" or one of KINDS."""
+    rank: int = 0
+    shift: float = 0.0
+
+
+@dataclass
+class Plan:
+    routes: list[Route]
+    members: list[Planned]
+    seed: int
+    seeds: int
+    _shots: dict[str, Shots | None] = field(default_factory=dict)
+    _cuts: dict[int, list[Guess]] = field(default_factory=dict)
+    _seeders: dict[int, Seeder] = field(default_factory=dict)
+
+    def _trajectories(self, index: int) -> list[Guess]:
+        route = self.routes[index]
+        source = f"{route.origin.label} {describe(route.symmetries)}"
+        if source not in self._shots:
+            random = np.random.default_rng([self.seed, zlib.crc32(source.encode())])
+            # Shots are shared by all destinations, so they must not depend on this one.
+            loop = Route(route.origin, route.origin, route.symmetries)
+            self._shots[source] = shoot(loop, min(4 * self.seeds, 128), random)
+        if index not in self._cuts:
+            shots = self._shots[source]
+            self._cuts[index] = (
+                closest_approaches(route, shots, self.seeds, SEEDED_SECTIONS) if shots else []
+            )
+        return self._cuts[index]
+
+    def record(self, member: Planned) -> MemberRecord:
+        """The member's row before anything is known of it."""
+        route = self.routes[member.route]
+        return MemberRecord(
+            member.number,
+            route.origin.label,
+            route.destination.label,
+            describe(route.symmetries),
+            member.kind,
+            member.shift,
+            "no guess",
+            route=member.route,
+        )
+
+    def guess(self, member: Planned) -> Guess | None:
+        """None where no trajectory came near the destination, or the blend would be a point."""
+        if member.kind == "trajectory":
+            return next(iter(self._trajectories(member.route)[member.rank :]), None)
+        seeder = self._seeders.setdefault(member.route, Seeder(self.routes[member.route]))
+        if member.kind != "plain":
+            random = np.random.default_rng([self.seed, member.number])
+            return seeder.seeded(member.kind, random, member.shift)
+        if seeder.route.is_loop() and not member.shift:
+            return None
+        return blend(seeder.route, shift=member.shift, sections=SEEDED_SECTIONS)
+
+
+def default_batch_size(system: System, device: torch.device) -> int:
+    """What half the device's memory holds; a CPU gains nothing beyond a few dozen members."""
+    fitting = members_that_fit(
+        member_bytes(system, system.space().resolution, SEEDED_SECTIONS), device
+    )
+    return min(fitting, 48 if device.type == "cpu" else 4096)
+
+
+def _shifts(route: Route, count: int) -> list[float]:
+    """Even steps over the relative positions that differ."""
+    axes = route.field().shift_axes
+    if not axes:
+        return [0.0]
+    periods = [route.system.space().period_counts(end)[axes[0]] for end in route.ends()]
+    if 0 in periods:
+        return [0.0]
+    return [step / count / math.lcm(*periods) for step in range(count)]
+
+
+def make_plan(
+    pairs: Sequence[tuple[End, End]], seeds: int, shifts: int, seed: int, free: int
+) -> Plan:
+    """Members for every route. Where dimensions are against a PDE's orbit, a quarter as many."""
+    routes = [route for pair in pairs for route in routes_between(*pair)]
+    routes = [r for r in routes if len(r.spectra()[0].unstable) and len(r.spectra()[1].stable)]
+    members: list[Planned] = []
+    for index, route in enumerate(routes):
+        is_worthwhile = route.spare_dimensions(free) >= 0 or not route.origin.resolution
+        count = seeds if is_worthwhile else math.ceil(seeds / 4)
+        offsets = _shifts(route, shifts)
+        if len(members) + count * len(offsets) > MAX_MEMBERS:
+            raise InputError(
+                f"this search has over {MAX_MEMBERS} members; lower --seeds or --shifts"
+            )
+        kinds = cycle(KINDS)
+        recipes = [("trajectory", rank, 0.0) for rank in range(max(2, count // 2))]
+        for shift in offsets:
+            recipes += [("plain", 0, shift), *((kind, 0, shift) for kind in islice(kinds, count))]
+        members += [Planned(len(members) + i, index, *recipe) for i, recipe in enumerate(recipes)]
+    return Plan(routes, members, seed, seeds)

@@ -1,0 +1,138 @@
+"""Judging a stored orbit from its states alone; none of its figures or verdicts is believed."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from torchorb.ends.routes import route_of, symmetries_of
+from torchorb.equations.base import System
+from torchorb.guesses.base import Guess
+from torchorb.refinement.audit import audit
+from torchorb.refinement.loop import Refiner
+from torchorb.refinement.observer import Tag
+from torchorb.refinement.orbit import Orbit, Status, curve_of
+from torchorb.refinement.settings import Settings
+from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.survey import Survey
+from torchorb.runtime.devices import CPU
+from torchorb.spaces.base import States
+
+NOT_AN_ORBIT = "not an orbit"
+_STARTS = 12
+_DRIFT_SLACK = 10
+_EXACT_SYMMETRY = 1e-11
+
+
+@dataclass(frozen=True)
+class Verification:
+    status: str
+    """"converged" if every check holds; otherwise the cause."""
+    defect: float
+    arc_length: float
+    J_arc: float
+    """On the fine grid."""
+    end_residual: float
+    """The larger |f| at the two ends, over the top speed."""
+    drift: float
+    """How far short time integrations stray from the curve, over top speed times duration."""
+    advice: str = ""
+    error: float = math.nan
+    """As for an `Orbit`, and so is `parameter_errors`."""
+    parameter_errors: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+
+def _drift(survey: Survey, tolerance: float) -> tuple[float, float]:
+    """Integrate from sections spread evenly in arc length, for less than one e-folding time.
+
+    Returns the largest gap to the curve, and the duration.
+    """
+    curve, system = survey.curve, survey.system
+    system = system if system.dealias is None else system.with_dealiasing(False)
+    whole = system.field(curve.resolution)
+    x = whole.pack(curve.modes[0])
+    travelled = whole.length(x.diff(dim=0)).cumsum(0).numpy()
+    targets = travelled[-1] * (np.arange(_STARTS) + 0.5) / _STARTS
+    rows = np.unique(np.searchsorted(travelled, targets).clip(1, curve.mesh.sections))
+    blocks = whole.jacobian(x[None, rows], whole.coarse_size())[0]
+    growth = float(torch.linalg.eigvals(blocks).real.max())
+    duration = 1 / max(growth, 10 * survey.top_speed / min(travelled[-1], 10 * survey.extent))
+    reached = whole.integrate(x[rows], np.linspace(0, duration, 3), max(1e-3 * tolerance, 1e-13))
+    expected = curve.at(curve.mesh.times()[:, rows] + duration)[0]
+    gaps = whole.space.norm(whole.unpack(reached[:, -1]) - expected)
+    return float(gaps.nan_to_num(torch.inf).max()), duration
+
+
+def _beyond_tolerance(survey: Survey, result: Verification, tol: float) -> tuple[str, str] | None:
+    if result.defect <= tol:
+        if survey.defect_in_time <= 3 * tol:
+            return None
+        return NOT_AN_ORBIT, "A small component does not satisfy its equation."
+    if result.end_residual > 0.5 * result.defect:
+        return NOT_AN_ORBIT, "An end point is not an equilibrium to this tolerance."
+    by_grids = max(float(survey.shortfall(in_defect=True).cells.max()), survey.in_space(True))
+    if by_grids > 0.5 * result.defect:
+        return Status.UNDER_RESOLVED, "The equation fails between the grid points."
+    return NOT_AN_ORBIT, f"The defect exceeds {tol:g}."
+
+
+def _free_parameters(orbit: Orbit) -> tuple[str, ...]:
+    """Those that were solved for. The orbit may lie at slightly other values, as `error` says."""
+    names = orbit.settings.get("free")
+    names = [orbit.settings.get("varied"), *(names if isinstance(names, list | tuple) else ())]
+    return tuple(name for name in orbit.parameters if name in names)
+
+
+def verify(
+    system: System, orbit: Orbit, tol: float = 1e-6, accuracy: float | None = None
+) -> Verification:
+    """Check the defect on a finer grid, find the true orbit nearby, and integrate in time."""
+    settings = Settings(tol=tol, accuracy=accuracy, free=_free_parameters(orbit), device="cpu")
+    if not np.isfinite(orbit.u).all():
+        unknown = (np.nan, np.nan, np.nan, np.nan, np.nan)
+        return Verification(Status.DIVERGED, *unknown, "The curve holds NaN or infinity.")
+    curve = curve_of(orbit, system, settings.free)
+    checked, fine = audit(system, curve), system.audit_space(curve.resolution)
+    # Elements store each end twice, at infinity and at their outermost node, and both must agree.
+    stored = system.from_physical(torch.tensor(orbit.u[[0, -1]]))
+    ends = States(fine.adopt(stored)[None], fine.resolution)
+    end_residual = float(fine.norm(system.rhs(ends)).max()) / max(checked.top_speed, 1e-300)
+    cut = float(fine.norm(ends.modes - fine.adopt(curve)[:, [0, -1]]).max())
+    defect = max(checked.defect, end_residual, cut / max(checked.arc_length, 1e-300))
+    figures = defect, checked.arc_length, checked.J_arc, end_residual, np.nan
+    result = Verification(str(Status.CONVERGED), *figures)
+
+    def failed(status: str, advice: str) -> Verification:
+        return replace(result, status=str(status), advice=advice)
+
+    if not checked.top_speed > 0:
+        return failed(Status.COLLAPSED, "The curve is a single state.")
+    if not math.isfinite(checked.defect):
+        return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
+    route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
+    attempt = Attempt(Tag(""), route, Guess.stored(route, curve), curve, Phase.CLOSE, tol, 0)
+    survey = Survey(attempt, settings.free, CPU)
+    if survey.is_collapsed:
+        return failed(Status.COLLAPSED, "The curve is a single state, or all but one.")
+    if not accuracy and (cause := _beyond_tolerance(survey, result, tol)):
+        return failed(*cause)
+    outcome = Refiner(settings).judge(attempt)
+    # The solver's coordinates leave out a conserved mean and the highest modes.
+    outside = survey.field.space.norm(curve.modes[0] - survey.field.unpack(survey.x)).max()
+    error = outcome.error + (float(outside) + cut) / survey.extent
+    result = replace(result, error=error, parameter_errors=outcome.parameter_errors)
+    if outcome.status != Status.CONVERGED:
+        return failed(outcome.status, outcome.advice)
+    if error > settings.error_bound:
+        return failed(NOT_AN_ORBIT, "Its ends are cut off, or it holds modes that f leaves out.")
+    gap, duration = _drift(survey, accuracy or tol)
+    result = replace(result, drift=gap / (checked.top_speed * duration))
+    allowed = accuracy * survey.extent if accuracy else tol * checked.top_speed * duration
+    if not gap <= _DRIFT_SLACK * allowed:
+        return failed(NOT_AN_ORBIT, "Time integration leaves the curve.")
+    return result

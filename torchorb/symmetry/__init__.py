@@ -1,0 +1,1 @@
+"""Symmetry operations, and the finite groups that they generate."""

@@ -1,1 +1,0 @@
-"""What f is: equations, their state spaces and symmetries. Knows nothing of curves."""

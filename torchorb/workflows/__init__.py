@@ -1,1 +1,0 @@
-"""What a user asks for: equilibria, connections, searches, continuation, verification."""
