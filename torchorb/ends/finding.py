@@ -26,7 +26,7 @@ _QUIET = Progress()
 
 def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: float = 1e-4) -> bool:
     space = system.common_space(a, b)
-    first, second = space.adopt(a), space.adopt(b)
+    first, second = (space.wrapped(space.adopt(each)) for each in (a, b))
     sizes = float(space.norm(first)), float(space.norm(second))
     limit = tolerance * max(sizes)
     return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit
@@ -66,6 +66,11 @@ class _Collector:
             every = field.pack(torch.stack(members))[:, None]
             for x in every.split(1 + _BATCH_ENTRIES // field.size**2) if field.size else ():
                 solved, is_root = roots_near(field, descend(field, x, 60), steps=50, damping=1e-2)
+                if self.space.angles:  # a root many turns away has lost digits
+                    wrapped = field.pack(self.space.wrapped(field.unpack(solved[is_root])))
+                    solved, is_root = (
+                        roots_near(field, wrapped) if len(wrapped) else (solved, is_root)
+                    )
                 roots = field.unpack(solved[is_root])[:, 0].cpu()
                 for modes, size in zip(roots, self.space.norm(roots).tolist(), strict=True):
                     if len(self.states) < _MAX_KEPT:

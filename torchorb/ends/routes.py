@@ -1,6 +1,7 @@
 """Routes: the ways in which two ends can share a symmetric subspace."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from torchorb.meshes.curves import Curves
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Resolution, Resolved, States
 from torchorb.symmetry.groups import closure, minimal_generators, subgroups
-from torchorb.symmetry.operations import Generators
+from torchorb.symmetry.operations import Generators, Matrix
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,50 @@ class Route:
             return spare
         unused = len(first.centre) - algebraic[0], len(last.centre) - algebraic[1]
         return spare + algebraic[0] - max(0, unused[1] - unused[0])
+
+    def reversors(self) -> list[Matrix]:
+        """Those that exchange the two ends."""
+        space, (origin, destination) = self.system.space(), self.ends()
+        size = max(float(space.norm(origin)), float(space.norm(destination)))
+        gaps = {g: space.norm(space.act(g, origin) - destination) for g in self.system.reversors}
+        return [g for g, gap in gaps.items() if gap <= 1e-7 * size]
+
+    def levels(self) -> tuple[float, float] | None:
+        """The first integral at both ends, if one is declared and they differ in it."""
+        first, last = (self.system.level(end) for end in (self.origin, self.destination))
+        if first is None or last is None or math.isclose(first, last, rel_tol=1e-9, abs_tol=1e-15):
+            return None
+        return first, last
+
+    def within_planes(self, states: Tensor | None = None) -> "Route":
+        """Confined to the invariant coordinate planes that hold both ends and any other states.
+
+        For counting, each plane is the subspace of a reflection, though that is no symmetry.
+        """
+        every = torch.cat([torch.stack(self.ends()), *([] if states is None else [states])]).abs()
+        flat = [
+            i for i in self.system.invariant_planes() if every[:, i].max() <= 1e-9 * every.max()
+        ]
+        signs = np.where(np.isin(np.arange(every.shape[1]), flat), -1.0, 1.0)
+        return (
+            replace(self, symmetries=(*self.symmetries, Matrix(np.diag(signs)))) if flat else self
+        )
+
+    def bonus_dimensions(self, reversors: Sequence[Matrix]) -> int:
+        """How many more spare dimensions the equation's structure gives than a general one has.
+
+        A first integral that is equal at both ends makes one condition hold by itself. An orbit
+        that a reversor maps to itself need only meet the states which that fixes.
+        """
+        has_integral = self.system.level(self.origin) is not None and self.levels() is None
+        field, leaving = self.field(), len(self.spectra()[0].unstable)
+        axes = field.unpack(torch.eye(field.size, dtype=torch.float64)) if reversors else None
+        counts = [int(has_integral)]
+        for g in reversors:
+            assert axes is not None
+            fixed = round((field.size + float(field.pack(field.space.act(g, axes)).trace())) / 2)
+            counts.append(leaving + fixed - field.size - self.spare_dimensions())
+        return max(counts)
 
     def family_dimension(self, free: int = 0, algebraic: tuple[bool, bool] | None = None) -> int:
         """The most spare dimensions in this subspace or any that contains it."""

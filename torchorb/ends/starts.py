@@ -20,7 +20,7 @@ Starts = Iterator[tuple[Generators, Tensor]]
 
 def standard_copy(space: Space, modes: Tensor) -> Tensor:
     """Of a state's symmetric copies, the one whose leading coefficients are most positive."""
-    copies = [space.act(g, modes) for g in space.standard_placements(modes)]
+    copies = [space.wrapped(space.act(g, modes)) for g in space.standard_placements(modes)]
     unit = 1e-5 * max(float(modes.abs().max()), 1e-300)
 
     def coefficients(copy: Tensor) -> list[float]:

@@ -15,7 +15,7 @@ from torchorb.errors import InputError
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Coordinates, Resolution, Resolved, Space, States, finest
-from torchorb.symmetry.operations import Generators
+from torchorb.symmetry.operations import Generators, Matrix
 
 Free = Mapping[str, Tensor]
 """Parameters that differ between members, each of shape (batch,)."""
@@ -41,6 +41,10 @@ class System(ABC):
     name: str
     parameters: dict[str, float]
     dealias: bool | None = None
+    names: tuple[str, ...] = ()
+    """Of the components, if the user gave them."""
+    reversors: tuple[Matrix, ...] = ()
+    """Maps R with f(R u) = -R f(u)."""
     is_builtin = False
     source: tuple[str, str] | None = None
     """Path and SHA-256 of the file that defined a user's system."""
@@ -134,6 +138,14 @@ class System(ABC):
         """The largest wavenumber index that the linear part does not damp."""
         return 0
 
+    def level(self, state: Resolved) -> float | None:
+        """The value of the declared first integral."""
+        return None
+
+    def invariant_planes(self) -> tuple[int, ...]:
+        """The components that stay zero once they are."""
+        return ()
+
     def observe(self, states: Resolved) -> dict[str, Tensor]:
         """The spatial mean of each observable."""
         return {}
@@ -199,17 +211,12 @@ class VectorField(ABC):
 
     @abstractmethod
     def integrate(
-        self,
-        x: Tensor,
-        times: np.ndarray,
-        tolerance: float,
-        radius: float = np.inf,
-        free: Free = FIXED,
+        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
     ) -> Tensor:
         """States (batch, size) at time 0 -> (batch, len(times), size), at evenly spaced times.
 
         A trajectory freezes at about `radius` from its start, so that one that blows up does not
-        stop the others. Times not reached within the step limit hold NaN. Only an ODE takes `free`.
+        stop the others. Times not reached within the step limit hold NaN.
         """
 
 

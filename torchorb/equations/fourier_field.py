@@ -190,12 +190,7 @@ class FourierField(VectorField):
         return lambda distance: not (response(distance) - before).norm() < 0.25 * rate
 
     def integrate(
-        self,
-        x: Tensor,
-        times: np.ndarray,
-        tolerance: float,
-        radius: float = np.inf,
-        free: Free = FIXED,
+        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
     ) -> Tensor:
         def term(modes: Tensor) -> Tensor:
             return self._sampled(self._fixed.sampled.nonlinear, modes)

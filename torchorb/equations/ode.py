@@ -1,5 +1,6 @@
 """Ordinary differential equations."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,12 @@ class ODE(System):
     Parameters arrive by name, as tensors that broadcast against u[..., 0].
     `adjoint(u, r, **parameters)`, if given, returns (df/du)ᵀ r and is checked against autograd.
     Each of `symmetries` is an orthogonal matrix, or a list of signs, that commutes with f.
+
+    Optional:
+    - `angles`: the numbers of the components that are taken modulo 2π.
+    - `reversors`: like symmetries, but with f(R u) = -R f(u).
+    - `integral(u, **parameters)`: a quantity, of shape (...), that the flow conserves.
+    - `names`: one for each component, for files and pictures.
     """
 
     def __init__(
@@ -37,18 +44,36 @@ class ODE(System):
         adjoint: Callable[..., Tensor] | None = None,
         symmetries: Sequence[Any] = (),
         name: str | None = None,
+        angles: Sequence[int] = (),
+        reversors: Sequence[Any] = (),
+        integral: Callable[..., Tensor] | None = None,
+        names: Sequence[str] = (),
     ) -> None:
         super().__init__(name or str(getattr(f, "__name__", "ode")), parameters)
         if not isinstance(dim, int | np.integer) or not 1 <= dim <= MAX_DIMENSION:
             raise InputError(f"dim must be a whole number from 1 to {MAX_DIMENSION}, not {dim!r}")
         self.f, self.dim, self.adjoint = f, int(dim), adjoint
         self._generators = tuple(self._as_matrix(entries) for entries in symmetries)
+        self.reversors = tuple(self._as_matrix(entries) for entries in reversors)
+        self._angles, self._integral = tuple(np.atleast_1d(angles).tolist()), integral
+        if any(not isinstance(each, int) or not 0 <= each < dim for each in self._angles):
+            raise InputError(
+                f"angles are numbers of components, from 0 to {dim - 1}, not {angles!r}"
+            )
+        self.names = () if isinstance(names, str) else tuple(map(str, names))
+        if len(names) and len({each for each in self.names if each.strip()}) != dim:
+            raise InputError(f"names must be a list of {dim} different texts, not {names!r}")
 
     def _as_matrix(self, entries: Any) -> Matrix:
-        matrix = np.asarray(entries, dtype=float)
+        try:
+            matrix = np.asarray(entries, dtype=float)
+        except (TypeError, ValueError):
+            matrix = np.zeros(0)
         matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
         if matrix.shape != (self.dim,) * 2 or not np.allclose(matrix @ matrix.T, np.eye(self.dim)):
-            raise InputError(f"a symmetry must be {self.dim} signs or an orthogonal matrix")
+            raise InputError(
+                f"a symmetry or reversor must be {self.dim} signs or an orthogonal matrix"
+            )
         return Matrix(matrix)
 
     def evaluate(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -72,13 +97,43 @@ class ODE(System):
             written = usercode.call(self.adjoint, u, r, **parameters)
             usercode.require_like(written, u, "adjoint")
             usercode.require_same_derivative(written, automatic.adjoint(r), "adjoint")
-        for g in self._generators:
-            matrix = torch.from_numpy(g.entries)
-            if usercode.relative_gap(f(u @ matrix.T), f(u) @ matrix.T) > 1e-9:
-                raise InputError(f"{g} is not a symmetry of {self.name}")
+        kinds = [("symmetry", 1, self._generators), ("reversor", -1, self.reversors)]
+        for kind, sign, operations in kinds:
+            for g in operations:
+                matrix = torch.from_numpy(g.entries)
+                if usercode.relative_gap(f(u @ matrix.T), sign * f(u) @ matrix.T) > 1e-9:
+                    raise InputError(f"{g} is not a {kind} of {self.name}")
+        for index in self._angles:
+            if (
+                usercode.relative_gap(f(u + math.tau * torch.eye(self.dim).double()[index]), f(u))
+                > 1e-9
+            ):
+                raise InputError(f"component {index} is not an angle: f lacks the period 2π in it")
+        if self._integral is not None:
+            slopes = autodiff.linearize(self._conserved, u).adjoint(torch.ones_like(u[..., 0]))
+            terms = (slopes * f(u)).nan_to_num(0, 0, 0)
+            if not terms.sum(-1).abs().max() < 1e-9 * terms.abs().max():
+                raise InputError(f"integral is constant, or {self.name} does not conserve it")
+
+    def _conserved(self, u: Tensor) -> Tensor:
+        assert self._integral is not None
+        value = usercode.call(self._integral, u.clone(), **self.parameter_tensors(u.device))
+        return usercode.require_like(value, u[..., 0], "integral")
+
+    def level(self, state: Resolved) -> float | None:
+        if self._integral is None:
+            return None
+        return float(self._conserved(self.to_physical(state)[None, None]))
+
+    @remembered
+    def invariant_planes(self) -> tuple[int, ...]:
+        generator = torch.Generator().manual_seed(0)
+        u = 0.1 + torch.rand(5, 1, self.dim, dtype=torch.float64, generator=generator)
+        on_planes = self.evaluate(u * (1 - torch.eye(self.dim)), self.parameter_tensors(CPU))
+        return tuple(np.flatnonzero((on_planes.diagonal(dim1=1, dim2=2) == 0).all(0)).tolist())
 
     def coarsest_space(self) -> VectorSpace:
-        return VectorSpace(self.dim, self._generators)
+        return VectorSpace(self.dim, self._generators, self._angles)
 
     def field(
         self,

@@ -112,11 +112,6 @@ class OdeField(VectorField):
         return has_changed
 
     def integrate(
-        self,
-        x: Tensor,
-        times: np.ndarray,
-        tolerance: float,
-        radius: float = np.inf,
-        free: Free = FIXED,
+        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
     ) -> Tensor:
-        return by_lsoda(lambda y: self.rhs(y, free), x, times, tolerance, radius)
+        return by_lsoda(self.rhs, x, times, tolerance, radius)

@@ -1,7 +1,7 @@
 """A guess is a path in time. It suggests a first mesh of either kind, and can be laid on any."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -32,8 +32,6 @@ class Guess:
     is_near: bool = False
     """Whether it already follows f, so that the first steps need little damping."""
     prefers_elements: bool = False
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    """Values from which free parameters start, where they are not the system's."""
 
     @classmethod
     def along(
@@ -64,7 +62,7 @@ class Guess:
     def on(self, mesh: Mesh, resolution: Resolution, free: tuple[str, ...] = ()) -> Curves:
         times = mesh.times()[0].clone()
         times[0], times[-1] = -torch.inf, torch.inf
-        values = [(self.route.system.parameters | dict(self.parameters))[name] for name in free]
+        values = [self.route.system.parameters[name] for name in free]
         return Curves.single(States(self.path(times, resolution), resolution), mesh, values)
 
 

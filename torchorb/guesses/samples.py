@@ -13,6 +13,7 @@ from torchorb.meshes.conversion import core_of
 from torchorb.meshes.curves import as_real
 from torchorb.meshes.rational import RationalMesh
 from torchorb.spaces.base import Resolution, States
+from torchorb.symmetry.operations import Matrix
 
 SAMPLED_SECTIONS = 95
 _CORE_ELEMENTS = 12
@@ -54,6 +55,17 @@ def through_samples(
     core = np.interp(np.linspace(0, share[-1], _CORE_ELEMENTS + 1), share, times)
     grid = RationalMesh.single(sections, scale, (early + late) / 2)
     return Guess.along(route, path, grid, core, is_near)
+
+
+def mirrored(samples: Samples, reversor: Matrix) -> Samples:
+    """A first half that ends where a reversor fixes the state, followed by its reflection."""
+    times, modes = samples.times, samples.modes
+    images = modes @ torch.from_numpy(reversor.entries.T).to(modes)
+    return Samples(
+        np.r_[times, 2 * times[-1] - times[-2::-1]],
+        torch.cat([modes[:-1], (modes[-1:] + images[-1:]) / 2, images[:-1].flip(0)]),
+        samples.resolution,
+    )
 
 
 def clock_factor(system: System, samples: Samples) -> float | None:

@@ -71,6 +71,8 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
         if orbit.edges is not None:
             file.attrs["degree"] = (orbit.M - 1) // (len(orbit.edges) - 1)
         file.attrs["parameter_errors"] = json.dumps(orbit.parameter_errors)
+        if orbit.names:
+            file.attrs["names"] = json.dumps(orbit.names)
         file.attrs["status"] = str(orbit.status)
         file.attrs["settings"] = json.dumps(orbit.settings)
         for name in _NUMBERS:
@@ -167,8 +169,12 @@ def _read(file: h5py.File) -> Orbit:
         table = np.stack([read_dataset(file, column) for column in columns], axis=-1)
         history = unstructured_to_structured(table, HISTORY)
     guess = read_dataset(file, "guess") if "guess" in file else None
+    names = json.loads(attrs.get("names", "[]"))
+    if not isinstance(names, list) or len(names) not in (0, u.shape[1]):
+        raise InputError(f"its names are not a list of {u.shape[1]}, one for each component")
     return Orbit(
         u=u,
+        names=tuple(map(str, names)),
         edges=_edges(file, attrs, u),
         parameter_errors={
             name: float(value)

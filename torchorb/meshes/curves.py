@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -57,6 +58,16 @@ class Curves(Batched):
         modes = self.modes + moves[:, :1] * (1 - blend) + moves[:, 1:] * blend
         modes[:, [0, -1]] = ends
         return replace(self, modes=modes)
+
+
+def even_in_length(space: Space, curve: Curves) -> Tensor:
+    """A single curve at even steps of arc length, which no shift in time changes: (25, modes)."""
+    states = as_modes(curve.mesh.trace(curve.within(space).real_modes[0], 8).x)
+    travelled = np.r_[0, space.norm(states.diff(dim=0)).cumsum(0).numpy()]
+    places = np.interp(np.linspace(0, travelled[-1], 25), travelled, np.arange(len(states)))
+    below = np.minimum(places.astype(int), len(states) - 2)
+    share = torch.tensor(places - below)[:, None]
+    return states[below] * (1 - share) + states[below + 1] * share
 
 
 def progress(x: Tensor) -> Tensor:

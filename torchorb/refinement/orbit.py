@@ -57,6 +57,7 @@ class Orbit:
     parameter_errors: dict[str, float] = field(default_factory=dict)
     device: str = ""
     edges: np.ndarray | None = field(default=None, repr=False)
+    names: tuple[str, ...] = ()
     origin: str = ""
     destination: str = ""
     shift: float = 0.0

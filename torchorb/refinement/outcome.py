@@ -5,8 +5,9 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from torchorb.ends.routes import shift_between
+from torchorb.ends.routes import Route, shift_between
 from torchorb.meshes.conversion import rational_for
+from torchorb.meshes.curves import even_in_length
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.audit import Audit, audit_as_stored
 from torchorb.refinement.decide import Accept, Cause, Fail
@@ -140,6 +141,19 @@ def _rest_at_equilibrium(survey: Survey, now: Evidence) -> Passage | None:
     return next((p for p in passages if p.state and p.closeness < _CHAIN_CLOSENESS), None)
 
 
+def _family_dimension(survey: Survey, route: Route, free: int) -> int:
+    """In the subspace, or the invariant planes, that give the curve the most room."""
+    curve, tails = survey.curve, survey.algebraic_tails
+    space, modes = survey.field.space, curve.modes[0]
+    shape = even_in_length(space, curve) if route.reversors() else modes
+    gaps = {g: space.norm(space.act(g, shape) - shape.flip(0)).max() for g in route.reversors()}
+    reversors = [g for g, gap in gaps.items() if gap < 1e-2 * survey.extent]
+    dimension = route.family_dimension(free, tails)
+    if survey.system.invariant_planes():
+        dimension = max(dimension, route.within_planes(modes).spare_dimensions(free, tails))
+    return dimension + route.bonus_dimensions(reversors)
+
+
 def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: Settings) -> Outcome:
     attempt, claim, witness = survey.attempt, survey.attempt.claim, now.witness
     final = replace(attempt, curve=claim.curve) if claim else attempt
@@ -148,9 +162,7 @@ def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: S
         outcome = replace(outcome, error=witness.error, parameter_errors=witness.parameter_errors)
     if isinstance(decision, Accept):
         route = survey.most_symmetric_route(1e-3)
-        dimension = route.family_dimension(
-            len(attempt.sought(settings.free)), survey.algebraic_tails
-        )
+        dimension = _family_dimension(survey, route, len(attempt.sought(settings.free)))
         final = replace(final, route=replace(attempt.route, symmetries=route.symmetries))
         return replace(outcome, attempt=final, family_dimension=dimension)
     status, advice = _explained(decision.cause, survey, now, settings)
@@ -185,6 +197,7 @@ def to_orbit(outcome: Outcome, settings: Settings, unshifted: Resolved | None = 
         s0=0.0 if settings.S else float(mapping.center),
         edges=mesh.edges[0].numpy() if isinstance(mesh, ElementMesh) else None,
         system=system.name,
+        names=system.names,
         parameters=dict(system.parameters),
         status=outcome.status,
         J_arc=outcome.evidence.J_arc,

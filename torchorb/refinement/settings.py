@@ -105,16 +105,18 @@ def _require_solvable(system: System, name: str) -> None:
         torch.Generator().manual_seed(0),
     )
     x = 0.1 + torch.rand(2, 3, field.size, dtype=torch.float64, generator=generator)
-    values = torch.full((2,), system.parameters[name] or 1.0, dtype=torch.float64)
 
     def f(per_member: Tensor) -> Tensor:
         return field.rhs(x, {name: per_member})
 
-    if torch.equal(f(values), f(1.1 * values)):
+    # A value near zero is no guide to the size of a step, so larger ones are tried after it.
+    tried = x.new_tensor([system.parameters[name], 1e-4, 1.0])[:, None].expand(3, 2)
+    effects = [min(usercode.relative_gap(f(1.1 * each), f(each)), 1e-7) for each in tried]
+    if not any(effect > 0 for effect in effects):
         raise InputError(f"{name} cannot be solved for: the equation does not depend on it")
-    usercode.require_differentiable(
-        f, autodiff.linearize(f, values), values, f"the effect of {name}"
-    )
+    values = tried[effects.index(max(each for each in effects if each > 0))].clone()
+    along = autodiff.linearize(f, values)
+    usercode.require_differentiable(f, along, values, f"the effect of {name}")
 
 
 def member_bytes(

@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.decide import FINEST, FLOOR
 from torchorb.refinement.passages import Passage, can_be_joined, doubtful_passages, rest_stiffness
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Claim, Witness
 from torchorb.refinement.survey import SMALL_COMPONENT_SLACK, Survey
-from torchorb.runtime import autodiff
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
 
@@ -33,15 +32,6 @@ def _distance(survey: Survey, claimed: Curves) -> float:
             break
     plain = float(field.length(gaps * units).max()) / survey.extent
     return max(plain, float(gaps.norm(dim=-1).max()) / profile.extent / SMALL_COMPONENT_SLACK)
-
-
-def _parameter_scales(problem: CurveProblem, point: Iterate) -> Tensor:
-    """Each parameter's size or, near zero, the change that would alter f by the top speed."""
-    length, values = problem.field.length, point.values
-    effect = autodiff.linearize(lambda v: problem.field.rhs(point.states, problem.named(v)), values)
-    units = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    slopes = torch.stack([length(effect.tangent(unit[None])).max() for unit in units])
-    return values[0].abs().maximum(length(point.velocity).max() / slopes).cpu()
 
 
 def _rounding(problem: CurveProblem, point: Iterate) -> float:
@@ -97,7 +87,10 @@ def witness_of(
     floor = max(floor, min(5 * rounding, 0.01 * tolerance))
 
     changes = (survey.curve.values - claim.curve.values)[0].abs()
-    relative = float((changes / _parameter_scales(problem, point)).max()) if survey.free else 0.0
+    values = {name: survey.system.parameters[name] for name in survey.free}
+    relative = max(
+        (changes / parameter_scales(survey.field, survey.x, values)).tolist(), default=0.0
+    )
     passage, in_rests = None, 0.0
     if gap <= floor:
         unsettled = gap + 0.1 * rounding

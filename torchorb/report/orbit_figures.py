@@ -77,11 +77,18 @@ def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
     axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label="u")
 
 
+def _component_label(orbit: Orbit, index: int) -> str:
+    """Matplotlib reads text between dollar signs as a formula, and hides labels such as _x."""
+    if not orbit.names:
+        return f"u[{index}]"
+    return " " * orbit.names[index].startswith("_") + orbit.names[index].replace("$", r"\$")
+
+
 def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Up to three numbers for each state: the components, or the paper's P_k = Im û_k."""
     if not orbit.domain:
         moving = np.sort(np.argsort(-np.ptp(orbit.u, axis=0))[:3])
-        return states[:, moving], [f"u[{i}]" for i in moving]
+        return states[:, moving], [_component_label(orbit, i) for i in moving]
 
     def parts(values: np.ndarray) -> np.ndarray:
         first = values.reshape(len(values), -1, values.shape[-1])[:, 0]
@@ -144,7 +151,7 @@ def _draw_components(axes: Any, orbit: Orbit) -> None:
     axes.plot(times, orbit.at(times), lw=1.5 if orbit.u.shape[1] <= 8 else 0.4)
     axes.set(xlabel="s", ylabel="u")
     if orbit.u.shape[1] <= 8:
-        axes.legend([f"u[{i}]" for i in range(orbit.u.shape[1])], fontsize=8)
+        axes.legend([_component_label(orbit, i) for i in range(orbit.u.shape[1])], fontsize=8)
 
 
 def _planes(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:

@@ -56,6 +56,8 @@ class Space(ABC):
     """The declared discrete symmetries."""
     translation_axes: tuple[int, ...]
     """The axes along which every translation is a symmetry."""
+    angles: tuple[int, ...] = ()
+    """The components that are taken modulo 2π."""
 
     @property
     @abstractmethod
@@ -119,6 +121,20 @@ class Space(ABC):
     def wave(self, number: int, axis: int = 0, phase: float = 0.0) -> Tensor:
         """The modes of sin(2π (number x / L + phase)) in every component."""
         raise InputError("a wave needs a PDE whose coarsest grid holds it")
+
+    # Angles
+
+    def wrapped(self, states: Tensor) -> Tensor:
+        """With every angle in (-π, π]."""
+        return states
+
+    def unwrapped(self, modes: Tensor) -> Tensor:
+        """(count, modes) successive states, without the jumps that wrapping leaves."""
+        return modes
+
+    def turn_towards(self, target: Tensor, modes: Tensor) -> Operation:
+        """The whole turns that take `modes` nearest `target`."""
+        return self.identity
 
     # Symmetries
 

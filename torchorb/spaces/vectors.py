@@ -1,6 +1,8 @@
 """The states of an ODE."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Coordinates, Space
+from torchorb.symmetry.groups import closure, minimal_generators
 from torchorb.symmetry.operations import Generators, Matrix, Operation
 
 
@@ -15,6 +18,7 @@ from torchorb.symmetry.operations import Generators, Matrix, Operation
 class VectorSpace(Space):
     components: int
     generators: Generators
+    angles: tuple[int, ...] = ()
     resolution = ()
     domain = ()
     translation_axes = ()
@@ -38,7 +42,37 @@ class VectorSpace(Space):
 
     def act(self, operation: Operation, modes: Tensor) -> Tensor:
         assert isinstance(operation, Matrix)
-        return modes @ torch.from_numpy(operation.entries.T).to(modes)
+        entries, offset = (
+            torch.from_numpy(a).to(modes) for a in (operation.entries, operation.offset)
+        )
+        return modes @ entries.T + offset
+
+    def _turns(self, states: Tensor) -> Tensor:
+        """The multiple of 2π nearest each angle; one within rounding of -π counts as π."""
+        turns = torch.zeros_like(states.real)
+        turns[..., self.angles] = (states.real[..., self.angles] / math.tau - 0.5 - 1e-9).ceil()
+        return math.tau * turns
+
+    def wrapped(self, states: Tensor) -> Tensor:
+        return states - self._turns(states) if self.angles else states
+
+    def unwrapped(self, modes: Tensor) -> Tensor:
+        return modes - self._turns(modes.diff(dim=0, prepend=modes[:1])).cumsum(0)
+
+    def turn_towards(self, target: Tensor, modes: Tensor) -> Matrix:
+        gap = torch.atleast_2d(target - modes).mean(0)
+        return Matrix(np.eye(self.components), self._turns(gap).cpu().numpy())
+
+    def placements(self, target: Tensor, modes: Tensor) -> list[Operation]:
+        elements: list[Any] = closure(self.identity, self.generators)
+        return [self.turn_towards(target, self.act(g, modes)) @ g for g in elements]
+
+    def stabilizer(self, modes: Tensor, tolerance: float = 1e-6) -> Generators:
+        """Without turns, since what those help to fix is no linear subspace."""
+        elements = closure(self.identity, self.generators)
+        return minimal_generators(
+            self.identity, (g for g in elements if self.fixes(g, modes, tolerance))
+        )
 
     def coordinates(
         self, symmetries: Generators = (), device: torch.device = CPU

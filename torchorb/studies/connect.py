@@ -1,11 +1,12 @@
 """Connecting given ends: a batch of requests in, one result for each out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 
 from torchorb.ends.routes import Route
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
+from torchorb.meshes.curves import even_in_length
 from torchorb.refinement.decide import Cause
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
@@ -14,10 +15,11 @@ from torchorb.refinement.outcome import Outcome, to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.studies.fallbacks import best_fallback, stands
+from torchorb.studies.fallbacks import best_fallback, parameter_moves, stands
 from torchorb.studies.request import Request, first_guess
 from torchorb.symmetry.operations import describe
 
+_FAR = 0.25
 _WITHOUT_ORBIT = (
     Status.LOCAL_MINIMUM,
     Status.NEAR_MISS,
@@ -33,6 +35,11 @@ def _explanation(route: Route, outcome: Outcome, settings: Settings) -> str:
         return ""
     if route.is_loop():
         route = replace(route, symmetries=outcome.attempt.route.symmetries)
+    if levels := route.levels():
+        return (
+            f" The first integral is {levels[0]:.9g} at the origin and {levels[1]:.9g} at the "
+            "destination, so they are connected only where a free parameter makes those equal."
+        )
     first, last = route.spectra()
     if len(first.null) or len(last.null):  # the count then depends on how the orbit arrives
         return ""
@@ -41,7 +48,10 @@ def _explanation(route: Route, outcome: Outcome, settings: Settings) -> str:
             f" Within the guess's symmetry ({describe(route.symmetries)}) the origin "
             "has no unstable direction; break it with --bump v1."
         )
-    missing = -route.spare_dimensions(len(settings.free))
+    spare = max(
+        each.spare_dimensions(len(settings.free)) for each in (route, route.within_planes())
+    )
+    missing = -spare - route.bonus_dimensions(route.reversors())
     if missing <= 0:
         return ""
     where = " within the guess's symmetry" if route.symmetries else ""
@@ -51,6 +61,21 @@ def _explanation(route: Route, outcome: Outcome, settings: Settings) -> str:
         f"directions{where}, so in general an orbit needs {missing} {more}free "
         f"parameter{'s' * (missing > 1)}: add --free NAME."
     )
+
+
+def _surprises(system: System, outcome: Outcome, free: tuple[str, ...]) -> Iterator[str]:
+    """The ways in which an orbit ended far from what was given."""
+    attempt, space = outcome.attempt, system.space()
+    for name, move in zip(free, parameter_moves(system, attempt, free), strict=True):
+        if abs(move) > _FAR:
+            given, solved = system.parameters[name], attempt.curve.values[0, free.index(name)]
+            yield f"{name} ended at {solved:.6g}, far from the {given:g} that was given"
+    if attempt.guess.is_near and not attempt.tag.trial:
+        guess = attempt.guess.on(attempt.curve.mesh, space.resolution)
+        before, after = (even_in_length(space, each) for each in (guess, attempt.curve))
+        gap = float(space.norm(after - before).max() / space.norm(before - before[0]).max())
+        if gap > _FAR:
+            yield f"the orbit's shape differs from the guess's by {gap:.0%} of its extent"
 
 
 def _attempt(request: Request, guess: Guess, settings: Settings) -> Attempt:
@@ -85,6 +110,8 @@ def connect(
         orbit = to_orbit(replace(outcome, advice=advice), settings, by_name[name].destination)
         orbit.settings |= {"request": by_name[name].given, "first_parameters": system.parameters}
         results[name] = orbit
+        for remark in _surprises(system, outcome, settings.free) if orbit.converged else ():
+            observer.note(f"{name}: {remark}")
         observer.finished(name, orbit)
 
     firsts: dict[str, Outcome] = {}

@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from torchorb.ends.routes import Route, routes_between
+from torchorb.equations.base import System
+from torchorb.equations.sensitivity import parameter_scales
+from torchorb.guesses.aiming import MAX_AIMED_SIZE, aimed_sources
 from torchorb.guesses.base import Guess, Source
 from torchorb.guesses.blends import blend, plain_blend
 from torchorb.guesses.seeds import random_bumps
-from torchorb.guesses.shooting import MAX_TUNED_SIZE, trajectories
+from torchorb.guesses.shooting import trajectories
 from torchorb.refinement.decide import Cause
 from torchorb.refinement.loop import Refiner, Solved
 from torchorb.refinement.observer import Tag
@@ -35,10 +38,15 @@ def _rounds(request: Request, route: Route, free: tuple[str, ...]) -> Iterator[l
         if is_loop:
             routes = [replace(r, destination=request.origin) for r in routes]
             routes = list({r.symmetries: r for r in routes}.values())
-    routes = [r for r in routes if r.field().size and len(r.spectra()[0].unstable)][:_MOST_ROUTES]
-    plan: list[tuple[Source, list[Route]]] = [(trajectories, [each]) for each in routes]
+    routes = [r for r in routes if r.field().size and _can_leave(r)][:_MOST_ROUTES]
+    plan: list[tuple[Source, list[Route]]] = []
     if not is_loop:
-        plan.insert(0, (plain_blend, [r for r in routes if r is not route and r.symmetries]))
+        plan.append((plain_blend, [r for r in routes if r is not route and r.symmetries]))
+    if route.origin.resolution:
+        plan += [(trajectories, [each]) for each in routes]
+    else:
+        aimed = [(source, [each]) for each in routes for source in aimed_sources(each, bool(free))]
+        plan += sorted(aimed, key=lambda pair: pair[0].width)
     if is_loop or (free and not route.origin.resolution):
         plan.append((random_bumps, routes))
     random = np.random.default_rng(0)
@@ -46,24 +54,34 @@ def _rounds(request: Request, route: Route, free: tuple[str, ...]) -> Iterator[l
         yield [guess for each in chosen for guess in source(each, free, random)]
 
 
-def _parameter_move(attempt: Attempt, free: tuple[str, ...]) -> float:
-    """How far the free parameters went, to 1 %; of two orbits, the nearer is the one meant."""
-    start = np.array([attempt.route.system.parameters[name] for name in free])
-    moves = (attempt.curve.values[0].numpy() - start) / np.where(start, abs(start), 1)
-    return round(float(np.linalg.norm(moves)), 2)
+def _can_leave(route: Route) -> bool:
+    return bool(len(route.spectra()[0].unstable) or len(route.spectra()[0].null))
 
 
-def _badness(outcome: Outcome, free: tuple[str, ...]) -> tuple[int, float]:
+def parameter_moves(system: System, attempt: Attempt, free: tuple[str, ...]) -> np.ndarray:
+    """How far each free parameter has gone from its value in the system, relative to its scale."""
+    given, curve = {name: system.parameters[name] for name in free}, attempt.curve
+    field = system.field(curve.resolution, attempt.route.symmetries)
+    scales = parameter_scales(field, field.pack(curve.modes[0, ::4]), given).numpy()
+    return (curve.values[0].numpy() - list(given.values())) / scales
+
+
+def _parameter_move(system: System, attempt: Attempt, free: tuple[str, ...]) -> float:
+    """To 1 %; of two orbits, the nearer is the one meant."""
+    return round(float(np.linalg.norm(parameter_moves(system, attempt, free))), 2)
+
+
+def _badness(system: System, outcome: Outcome, free: tuple[str, ...]) -> tuple[int, float]:
     if outcome.status == Status.CONVERGED:
-        return 0, _parameter_move(outcome.attempt, free)
+        return 0, _parameter_move(system, outcome.attempt, free)
     return 2 if outcome.cause in (Cause.COLLAPSED, Cause.DIVERGED) else 1, outcome.evidence.misfit
 
 
-def _try_round(refiner: Refiner, attempts: list[Attempt]) -> Iterator[Outcome]:
+def _try_round(refiner: Refiner, system: System, attempts: list[Attempt]) -> Iterator[Outcome]:
     """Screen a batch, then refine its simplest promising members until one converges."""
 
     def simplicity(solved: Solved) -> tuple[bool, bool, float, float]:
-        move = _parameter_move(solved.attempt, refiner.settings.free)
+        move = _parameter_move(system, solved.attempt, refiner.settings.free)
         rank = move if solved.is_promising else solved.reading["misfit"]
         return solved.is_hopeless, not solved.is_promising, rank, solved.reading["arc_length"]
 
@@ -79,9 +97,12 @@ def stands(request: Request, outcome: Outcome, settings: Settings) -> bool:
         return True
     if outcome.status == Status.CONVERGED:
         is_cheap = (
-            outcome.family_dimension > 0 or outcome.attempt.route.field().size <= MAX_TUNED_SIZE
+            outcome.family_dimension > 0 or outcome.attempt.route.field().size <= MAX_AIMED_SIZE
         )
-        return not is_cheap or _parameter_move(outcome.attempt, settings.free) < _STRAYED
+        return (
+            not is_cheap
+            or _parameter_move(request.origin.system, outcome.attempt, settings.free) < _STRAYED
+        )
     if outcome.status not in (Status.UNDER_RESOLVED, Status.OUT_OF_BUDGET):
         return outcome.cause == Cause.ELSEWHERE
     is_limited_by_user = settings.M or settings.N or settings.max_iterations
@@ -96,14 +117,16 @@ def best_fallback(
     for guesses in filter(None, _rounds(request, route, settings.free)):
         numbered = enumerate(guesses, tried + 1)
         outcomes += _try_round(
-            refiner, [first_attempt(Tag(request.name, n), guess, settings) for n, guess in numbered]
+            refiner,
+            route.system,
+            [first_attempt(Tag(request.name, n), guess, settings) for n, guess in numbered],
         )
         tried += len(guesses)
         if any(outcome.status == Status.CONVERGED for outcome in outcomes):
             break
     if not outcomes:
         outcomes += refiner.refine([first_attempt(Tag(request.name), blend(route), settings)])
-    best = min(outcomes, key=lambda outcome: _badness(outcome, settings.free))
+    best = min(outcomes, key=lambda outcome: _badness(route.system, outcome, settings.free))
     if first and best.status != Status.CONVERGED:
         best = first  # the verdict on the guess that was asked for
     seconds = time.perf_counter() - start + (first.attempt.seconds if first else 0)

@@ -11,10 +11,12 @@ from torchorb.ends.routes import Route, routes_between
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
-from torchorb.guesses.samples import Samples, clock_factor, through_samples
+from torchorb.guesses.samples import Samples, clock_factor, mirrored, through_samples
 from torchorb.refinement.orbit import Orbit, curve_of
 from torchorb.runtime.progress import Progress
 from torchorb.spaces.base import States, finest
+
+_AT_AN_END = 0.2  # of a guess's extent
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,25 @@ def _from_orbit(request: Request, orbit: Orbit) -> Guess:
     return Guess.stored(route, curve.with_ends(torch.stack(route.ends(space.resolution))[None]))
 
 
+def _completed(request: Request, samples: Samples, progress: Progress) -> Samples:
+    """Half an orbit of a reversible system, either half, with its reflection added."""
+    space, modes = request.origin.system.space(samples.resolution), samples.modes
+    near = _AT_AN_END * float(space.norm(modes - modes[0]).max())
+    for reversor in Route(request.origin, request.destination, ()).reversors():
+        images = space.act(reversor, modes)
+        second = Samples(-samples.times[::-1], images.flip(0), samples.resolution)
+        for half in (samples, second):
+            last = half.modes[-1]
+            is_fixed = space.norm(space.act(reversor, last) - last) < near
+            if is_fixed and space.norm(last - request.destination.modes) > 2 * near:
+                progress.note(f"{request.name}: the guess is half an orbit; added its reflection")
+                return mirrored(half, reversor)
+    return samples
+
+
 def _from_samples(request: Request, samples: Samples, progress: Progress) -> Guess:
+    space = request.origin.system.space(samples.resolution)
+    samples = _completed(request, replace(samples, modes=space.unwrapped(samples.modes)), progress)
     factor, times = clock_factor(request.origin.system, samples), samples.times
     if factor and not 0.67 < factor < 1.5:
         progress.note(f"{request.name}: multiplied the guess's times by {factor:.4g} to match f")

@@ -85,14 +85,14 @@ class Symmetry:
 
 
 class Matrix:
-    """An orthogonal matrix that acts on the state of an ODE."""
+    """u -> entries @ u + offset on the state of an ODE. Only whole turns of angles are offsets."""
 
-    def __init__(self, entries: np.ndarray) -> None:
-        self.entries = entries
-        self.key = (len(entries), (entries.round(8) + 0.0).tobytes())
+    def __init__(self, entries: np.ndarray, offset: np.ndarray | None = None) -> None:
+        self.entries, self.offset = entries, np.zeros(len(entries)) if offset is None else offset
+        self.key = (len(entries), (np.c_[entries, self.offset].round(8) + 0.0).tobytes())
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
-        return Matrix(self.entries @ other.entries)
+        return Matrix(self.entries @ other.entries, self.entries @ other.offset + self.offset)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Matrix) and self.key == other.key

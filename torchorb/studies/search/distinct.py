@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchorb.ends.routes import Route
 from torchorb.equations.base import System
-from torchorb.meshes.curves import Curves, as_modes
+from torchorb.meshes.curves import Curves, even_in_length
 from torchorb.refinement.orbit import Orbit, curve_of
 
 SAME_ORBIT = 3e-3
@@ -17,14 +15,7 @@ SAME_ORBIT = 3e-3
 
 
 def shape_of(system: System, curve: Curves) -> Tensor:
-    """The states at even steps of arc length, which no shift in time changes: (25, modes)."""
-    space = system.space()
-    states = as_modes(curve.mesh.trace(curve.within(space).real_modes[0], 8).x)
-    travelled = np.r_[0, space.norm(states.diff(dim=0)).cumsum(0).numpy()]
-    places = np.interp(np.linspace(0, travelled[-1], 25), travelled, np.arange(len(states)))
-    below = np.minimum(places.astype(int), len(states) - 2)
-    share = torch.tensor(places - below)[:, None]
-    return states[below] * (1 - share) + states[below + 1] * share
+    return even_in_length(system.space(), curve)
 
 
 def shape_distance(system: System, a: Tensor, b: Tensor) -> float:

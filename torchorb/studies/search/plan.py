@@ -18,8 +18,9 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
+from torchorb.guesses.fans import Fan, Manifold
 from torchorb.guesses.seeds import KINDS, SEEDED_SECTIONS, Seeder
-from torchorb.guesses.shooting import Shots, closest_approaches, shoot
+from torchorb.guesses.shooting import Shots, closest_approaches, shoot, unstable_weights
 from torchorb.refinement.settings import member_bytes, members_that_fit
 from torchorb.studies.search.records import MemberRecord
 from torchorb.symmetry.operations import describe
@@ -44,23 +45,29 @@ class Plan:
     seed: int
     seeds: int
     _shots: dict[str, Shots | None] = field(default_factory=dict)
+    _fans: dict[str, Fan] = field(default_factory=dict)
     _cuts: dict[int, list[Guess]] = field(default_factory=dict)
     _seeders: dict[int, Seeder] = field(default_factory=dict)
 
     def _trajectories(self, index: int) -> list[Guess]:
         route = self.routes[index]
+        if index in self._cuts:
+            return self._cuts[index]
         source = f"{route.origin.label} {describe(route.symmetries)}"
-        if source not in self._shots:
-            random = np.random.default_rng([self.seed, zlib.crc32(source.encode())])
-            # Shots are shared by all destinations, so they must not depend on this one.
-            loop = Route(route.origin, route.origin, route.symmetries)
-            self._shots[source] = shoot(loop, min(4 * self.seeds, 128), random)
-        if index not in self._cuts:
+        random = np.random.default_rng([self.seed, zlib.crc32(source.encode())])
+        # Shots are shared by all destinations, so they must not depend on this one.
+        loop, count = Route(route.origin, route.origin, route.symmetries), min(4 * self.seeds, 128)
+        if route.origin.resolution:
+            if source not in self._shots:
+                self._shots[source] = shoot(loop, count, random)
             shots = self._shots[source]
-            self._cuts[index] = (
-                closest_approaches(route, shots, self.seeds, SEEDED_SECTIONS) if shots else []
-            )
-        return self._cuts[index]
+            guesses = closest_approaches(route, shots, self.seeds, SEEDED_SECTIONS) if shots else []
+        else:
+            if source not in self._fans:
+                weights = unstable_weights(Manifold(loop).dimension, count, random)
+                self._fans[source] = Manifold(loop).fan(weights, np.zeros((len(weights), 0)))
+            guesses = Manifold(route).nearest(self._fans[source], self.seeds)
+        return self._cuts.setdefault(index, guesses)
 
     def record(self, member: Planned) -> MemberRecord:
         """The member's row before anything is known of it."""
