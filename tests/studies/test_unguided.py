@@ -1,0 +1,118 @@
+"""ODE orbits with no guess, and the structure that an ODE may declare."""
+
+import numpy as np
+import pytest
+import torch
+from cases import duffing, sech_samples, second_order, solve
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import torchorb
+from torchorb import ODE, InputError
+
+
+def driven_pendulum(u, damping, torque):
+    return torch.stack([u[..., 1], torque - damping * u[..., 1] - torch.sin(u[..., 0])], dim=-1)
+
+
+def critical_torque(damping):
+    """By scipy: the torque at which a fall from one saddle just reaches the next."""
+
+    def overshoot(torque):
+        top = np.pi - np.arcsin(torque)
+        rates = np.sort(np.roots([1, damping, np.cos(top)]))
+
+        def speed_halfway(start, rate):
+            span, gap = (start + 1e-7 * np.sign(rate), top + np.pi), 1e-7 * abs(rate)
+
+            def slope(x, v):
+                return (torque - np.sin(x)) / v - damping
+
+            return solve_ivp(slope, span, [gap], rtol=1e-11, atol=1e-13).y[0, -1]
+
+        return speed_halfway(top, rates[1]) - speed_halfway(top + 2 * np.pi, rates[0])
+
+    return brentq(overshoot, 0.3, 0.45, xtol=1e-12)
+
+
+def test_a_loop_round_a_cylinder_from_a_parameter_that_is_off():
+    system = ODE(driven_pendulum, 2, {"damping": 0.3, "torque": 0.33}, angles=[0])
+    assert len(torchorb.equilibria(system)) == 2
+    orbit = solve(system, [2.8, 0], [2.8, 0], free="torque")
+    assert orbit.converged and torchorb.verify(orbit).converged
+    assert orbit.parameters["torque"] == pytest.approx(critical_torque(0.3), abs=1e-8)
+    assert orbit.u[-1] - orbit.u[0] == pytest.approx([2 * np.pi, 0], abs=1e-10)
+
+
+def test_a_reversible_pulse_of_a_fourth_order_equation():
+    """u'''' = 13 u''/36 - u/36 + u²/2 has the pulse (35/432) sech⁴(t/12)."""
+
+    def f(u):
+        a, b, c, d = u.unbind(-1)
+        return torch.stack([b, c, d, 13 / 36 * c - a / 36 + a**2 / 2], dim=-1)
+
+    orbit = solve(ODE(f, 4, reversors=[[1, -1, 1, -1]]), [0] * 4, [0] * 4)
+    assert orbit.converged
+    assert orbit.at(np.linspace(-20, 20, 8001))[:, 0].max() == pytest.approx(35 / 432, abs=1e-7)
+
+
+@pytest.mark.parametrize("half", [slice(100), slice(100, None)])
+def test_half_an_orbit_is_a_guess(half):
+    times, states = sech_samples(1.3)
+    system = ODE(duffing().f, 2, reversors=[[1, -1]])
+    orbit = solve(system, [0, 0], [0, 0], guess=(times[half], states[half]))
+    assert orbit.converged
+    assert orbit.at(np.linspace(-3, 3, 6001))[:, 0].max() == pytest.approx(np.sqrt(2), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("eps", "speed"), [(0.005, 0.51852), (0.001, 0.557356)])
+def test_the_fast_pulse_of_fitzhugh_nagumo(eps, speed):
+    def f(u, c):
+        v, d, w = u.unbind(-1)
+        return torch.stack([d, c * d + v * (v - 0.1) * (v - 1) + w, eps * (v - w) / c], dim=-1)
+
+    orbit = solve(ODE(f, 3, {"c": 0.5}), [0] * 3, [0] * 3, free="c")
+    assert orbit.converged and orbit.parameters["c"] == pytest.approx(speed, abs=1e-6)
+
+
+def test_ends_on_different_levels_of_an_integral():
+    def energy(u):
+        return u[..., 1] ** 2 / 2 + u[..., 0] ** 2 / 2 - u[..., 0] ** 4 / 4 + 0.1 * u[..., 0]
+
+    system = ODE(second_order(lambda u, v: u**3 - u - 0.1).f, 2, integral=energy)
+    times = np.linspace(-8, 8, 50)
+    kink = np.stack([np.tanh(times), np.cosh(times) ** -2], axis=1)
+    orbit = solve(system, [-0.95, 0], [1.05, 0], guess=(times, kink))
+    assert not orbit.converged and "first integral" in orbit.advice
+
+
+def test_a_free_parameter_may_start_next_to_zero():
+    system = second_order(lambda u, v, c: u**3 - u + c * v, c=1e-16)
+    orbit = solve(system, [-1, 0], [1, 0], free="c")
+    assert orbit.converged and abs(orbit.parameters["c"]) < 1e-9
+
+
+def test_names_stay_text_in_files_and_pictures(tmp_path):
+    names = (r"$\nonsense$", "_speed")
+    orbit = solve(ODE(duffing().f, 2, names=names), [0, 0], [0, 0], guess=sech_samples(1.4))
+    torchorb.save_orbit(orbit, tmp_path / "orbit.nc")
+    assert torchorb.load_orbit(tmp_path / "orbit.nc").names == names
+    assert all(path.stat().st_size for path in torchorb.plot(tmp_path / "orbit.nc"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"angles": [0]}, "not an angle"),
+        ({"angles": [2]}, "numbers of components"),
+        ({"reversors": [[-1, -1]]}, "not a reversor"),
+        ({"reversors": [[1, 2]]}, "signs or an orthogonal matrix"),
+        ({"integral": lambda u: u[..., 0]}, "does not conserve"),
+        ({"names": ["u", "u"]}, "different texts"),
+        ({"names": "uv"}, "different texts"),
+    ],
+)
+def test_false_declarations_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        torchorb.equilibria(ODE(duffing().f, 2, **options))
