@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchorb.errors import InputError
     from torchorb.refinement.orbit import Orbit, Status
     from torchorb.refinement.settings import Settings
-    from torchorb.studies.continuation import Branch
+    from torchorb.studies.branches.records import Branch
     from torchorb.studies.search.records import Network
     from torchorb.studies.verify import Verification
     from torchorb.symmetry.operations import Symmetry
@@ -36,7 +36,7 @@ _HOMES = {
     "equations.ode": "ODE",
     "equations.pde": "PDE",
     "symmetry.operations": "Symmetry",
-    "studies.continuation": "Branch",
+    "studies.branches.records": "Branch",
     "ends.equilibrium": "Equilibrium",
     "refinement.orbit": "Orbit Status",
     "studies.search.records": "Network",

@@ -1,6 +1,7 @@
 """Prints the table of docs/verdicts.md: python scripts/benchmarks/trust.py [--count 1000]."""
 
 import argparse
+import signal
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ from generated import generate
 
 import torchorb
 
+LIMIT_SECONDS = 90
 UNMEASURABLE = 1e-11
 """The exact orbits are known no better than this, so smaller errors are not compared."""
 
@@ -48,6 +50,28 @@ def try_one(seed: int) -> Trial:
     )
 
 
+class _OutOfTime(BaseException):
+    """Not an Exception, which torchorb would report as a fault in the user's f."""
+
+
+def _give_up(*_: object) -> None:
+    raise _OutOfTime
+
+
+def try_in_time(seed: int) -> Trial:
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(LIMIT_SECONDS)
+    try:
+        return try_one(seed)
+    except _OutOfTime:
+        case = generate(seed)
+        return Trial(
+            seed, case.name, case.flaw, "out of time", False, np.nan, np.nan, LIMIT_SECONDS
+        )
+    finally:
+        signal.alarm(0)
+
+
 def _row(model: str, trials: list[Trial]) -> str:
     whole, broken = ([t for t in trials if bool(t.flaw) == kind] for kind in (False, True))
     found = [t for t in whole if t.status == "converged"]
@@ -74,7 +98,7 @@ def main() -> None:
     with ProcessPoolExecutor(
         arguments.workers, initializer=torch.set_num_threads, initargs=(1,)
     ) as pool:
-        for trial in pool.map(try_one, seeds):
+        for trial in pool.map(try_in_time, seeds):
             trials.append(trial)
             is_close = not trial.truth > UNMEASURABLE or 0.1 < trial.estimate / trial.truth < 10
             is_found = trial.status == "converged" and trial.verified and is_close

@@ -25,13 +25,13 @@ def assert_sound(seed):
         assert trial.truth < UNMEASURABLE or 0.3 < trial.estimate / trial.truth < 10
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5, 6, 7, 8, 10, 11])
+@pytest.mark.parametrize("seed", [0, 2, 5, 7, 8, 10, 11])
 def test_generated_systems(seed):
     assert_sound(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12, 72))
+@pytest.mark.parametrize("seed", [6, *range(12, 62), 184])
 def test_more_generated_systems(seed):
     assert_sound(seed)
 

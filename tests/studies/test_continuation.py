@@ -27,8 +27,11 @@ def test_through_two_folds():
     assert branch.reached
     assert b**3 - b == pytest.approx(p, abs=1e-7)
     assert p[branch.folds] == pytest.approx([2 / 27**0.5, -2 / 27**0.5], abs=0.02)
+    located = np.array([[e.parameters[n] for n in "pb"] for e in branch.events if e.kind == "fold"])
+    assert located == pytest.approx(np.outer([1, -1], [2 / 27**0.5, -(3**-0.5)]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_ks_in_the_domain_length(ks, E):
     branch = torchorb.continue_orbit(solve(ks, E[1], E[3]), "L", 22.5)
     assert branch.reached and branch.orbits[-1].parameters["L"] == 22.5

@@ -16,6 +16,7 @@ from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.finding import find_equilibria
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.io.branch_files import write_branch
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
 from torchorb.io.search_journal import FolderJournal
 from torchorb.refinement.orbit import Orbit
@@ -23,7 +24,8 @@ from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
 from torchorb.studies import connect as connecting
 from torchorb.studies import paper
-from torchorb.studies.continuation import Branch, follow
+from torchorb.studies.branches.continuation import follow
+from torchorb.studies.branches.records import Branch
 from torchorb.studies.request import Request, require_manifolds
 from torchorb.studies.search.coordinator import Coordinator
 from torchorb.studies.search.executors import InProcess, OnCluster, dask_client
@@ -223,7 +225,7 @@ def continue_orbit(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Branch:
-    """Follow an orbit, through folds, until `parameter` equals `end`.
+    """Follow an orbit, through folds, until `parameter` equals `end`; locate its events.
 
     Without `settings.free`, the parameters that were free for the orbit stay free.
     """
@@ -244,20 +246,6 @@ def continue_orbit(
         done = sorted(output.run.orbits() if output.run else [], key=lambda o: o.settings["member"])
         branch = follow(equation, start, parameter, end, settings, max_steps, output.observer, done)
         if output.run and branch.orbits:
-            names = [parameter, *settings.free]
-            rows = [
-                [
-                    *map(o.parameters.get, names),
-                    o.arc_length,
-                    o.defect,
-                    i in branch.folds,
-                    o.file and o.file.name,
-                    o.error,
-                ]
-                for i, o in enumerate(branch.orbits)
-            ]
-            output.run.write_csv(
-                "branch.csv", [*names, "arc_length", "defect", "fold", "file", "error"], rows
-            )
+            write_branch(output.run, branch, [parameter, *settings.free])
             plot(output.run.path, orbits=False)
     return branch

@@ -6,6 +6,7 @@ from pathlib import Path
 from torchorb.api.inputs import load_system
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.io.branch_files import read_events
 from torchorb.io.orbit_file import read_orbit, write_orbit
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
 from torchorb.io.system_file import find_system, system_of
@@ -79,7 +80,8 @@ def plot(
         nodes = read_json(run.path / "equilibria.json")
         pictures.append(run_figures.draw_network(nodes, found, settings, folder))
     elif settings.get("command") == "continue" and found:
-        pictures.append(run_figures.draw_branch(found, settings["vary"], settings["free"], folder))
+        names = [settings["vary"], *settings["free"]]
+        pictures.append(run_figures.draw_branch(found, names, read_events(run, names), folder))
     for orbit in found if orbits else []:
         pictures += plot(orbit, out=folder)
     return pictures

@@ -227,7 +227,7 @@ def continue_orbit(
     out: o.Out = None,
     as_json: o.Json = False,
 ) -> None:
-    """Follow an orbit in a parameter, through folds."""
+    """Follow an orbit in a parameter, through folds, and locate its bifurcations."""
     name, end = o.assignment(vary, "--vary")
     from torchorb.cli import printing
 
@@ -244,13 +244,28 @@ def continue_orbit(
             progress=True,
         )
     folds = [branch.orbits[index].parameters[name] for index in branch.folds]
-    remarks = [
-        *(f"A fold lies near {name} = {value:.6g}." for value in folds),
-        f"Stopped: {branch.reason}.",
-    ]
     shown = [name, *(branch.orbits[0].settings["free"] if branch.orbits else ())]
+    shown = list(dict.fromkeys(shown))
+    events = [
+        {"kind": event.kind, "parameters": event.parameters, "file": event.orbit.file}
+        for event in branch.events
+    ]
+    remarks = [
+        f"{event.kind.capitalize()} at "
+        + ", ".join(f"{each} = {event.parameters[each]:.7g}" for each in shown)
+        + "."
+        for event in branch.events
+    ]
+    remarks.append(f"Stopped: {branch.reason}.")
     printing.orbits(
-        branch.orbits, folder, as_json, remarks, shown, reached=branch.reached, folds=folds
+        branch.orbits,
+        folder,
+        as_json,
+        remarks,
+        shown,
+        reached=branch.reached,
+        folds=folds,
+        events=events,
     )
     _finish(branch.reached)
 

@@ -88,7 +88,12 @@ def _binary(path: Path, start: bytes) -> dict[str, np.ndarray] | None:
         from scipy.io import loadmat, whosmat
 
         _require_small(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)))
-        return {name: v for name, v in loadmat(path).items() if isinstance(v, np.ndarray)}
+        variables = {name: v for name, v in loadmat(path).items() if isinstance(v, np.ndarray)}
+        return variables | {
+            f"{name}/{part}": np.asarray(struct[part].item())
+            for name, struct in variables.items()
+            for part in (struct.size == 1 and struct.dtype.names) or ()
+        }
     if path.suffix in _BINARY_SUFFIXES:
         raise InputError(f"it is truncated, or is not a {path.suffix} file")
     return None

@@ -14,6 +14,7 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples
 from torchorb.io.arrays import Contents, read_contents
+from torchorb.io.auto_solutions import is_solution_file, read_solution
 from torchorb.io.orbit_file import is_orbit_file, read_orbit
 from torchorb.refinement.orbit import Orbit
 from torchorb.spaces.base import States
@@ -174,8 +175,18 @@ def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
     raise InputError(f"it holds several series ({contents.listing()}); pick one as FILE:NAME")
 
 
+def _bvp_solutions(contents: Contents) -> list[str]:
+    """MATLAB's structs with a mesh x and states y, as bvp4c, bvp5c and ode45 return them."""
+    meshes = [name[:-2] for name in contents.arrays if name.endswith("/x")]
+    return [name for name in meshes if f"{name}/y" in contents.arrays]
+
+
 def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
     clocks = [name for name in contents.arrays if name.casefold() in _TIME_NAMES]
+    if not picks and len(solved := _bvp_solutions(contents)) == 1:
+        picks = solved
+    if len(picks) == 1 and picks[0] in _bvp_solutions(contents):
+        picks = [f"{picks[0]}/x", f"{picks[0]}/y"]
     if not picks and len(clocks) == 1:
         others = [n for n, a in contents.arrays.items() if n not in clocks and a.size > 1]
         if contents.table is None:
@@ -202,6 +213,11 @@ def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
     )
 
 
+def _auto_contents(table: np.ndarray) -> Contents:
+    """An equilibrium is a solution with one time."""
+    return Contents({"t": table[:, 0], "u": table[:, 1:]})
+
+
 def _from_file(
     system: System,
     path: Path,
@@ -211,10 +227,14 @@ def _from_file(
     try:
         if not path.is_file():
             raise InputError("is a folder, not a file" if path.is_dir() else "no such file")
+        if is_solution_file(path):
+            return take(system, _auto_contents(read_solution(path, picks)), [])
         readings = read_contents(path)
         return _only_fit({c.reading: partial(take, system, c, picks) for c in readings})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
 
 
 def read_state(system: System, reference: str) -> States:

@@ -78,10 +78,10 @@ def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
 
 
 def _component_label(orbit: Orbit, index: int) -> str:
-    """Matplotlib reads text between dollar signs as a formula, and hides labels such as _x."""
+    """A legend would hide a label that starts with an underscore."""
     if not orbit.names:
         return f"u[{index}]"
-    return " " * orbit.names[index].startswith("_") + orbit.names[index].replace("$", r"\$")
+    return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])
 
 
 def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -12,9 +12,10 @@ from matplotlib.path import Path as Outline
 
 from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save
-from torchorb.studies.continuation import turning_points
+from torchorb.studies.branches.records import FOLD, turning_points
 
 _NODE_RADIUS = 0.15
+_MARKERS = "oD^v<>PX"
 
 
 def _arrow(start: np.ndarray, end: np.ndarray, lane: int, color: str) -> tuple[Any, np.ndarray]:
@@ -97,26 +98,27 @@ def draw_network(
     return save(figure, folder / "network.png")
 
 
-def draw_branch(orbits: Sequence[Orbit], varied: str, free: Sequence[str], folder: Path) -> Path:
-    """Arc length, and each free parameter, against the varied one; circles mark folds."""
-    along = np.array([orbit.parameters[varied] for orbit in orbits])
-    series = {name: [orbit.parameters[name] for orbit in orbits] for name in free}
-    series["arc length"] = [orbit.arc_length for orbit in orbits]
-    figure, folds = new_figure(5 * len(series), 4), turning_points(along)
-    for index, (name, values) in enumerate(series.items(), 1):
-        axes = figure.add_subplot(1, len(series), index, xlabel=plain(varied), ylabel=plain(name))
-        axes.plot(along, values, ".-", color=RESULT)
-        axes.plot(along[0], values[0], "ks", label="start")
-        if folds:
-            axes.plot(
-                along[folds],
-                np.array(values)[folds],
-                "o",
-                color=GUESS,
-                mfc="none",
-                ms=10,
-                label="fold",
-            )
+def draw_branch(
+    orbits: Sequence[Orbit],
+    names: Sequence[str],
+    events: Sequence[tuple[str, list[float]]] | None,
+    folder: Path,
+) -> Path:
+    """Each free parameter, and the arc length, against the first of `names`.
+
+    An event comes with the same numbers. Without any record of events, folds are marked at steps.
+    """
+    table = np.array([[*map(o.parameters.get, names), o.arc_length] for o in orbits])
+    if events is None:
+        events = [(FOLD, table[step].tolist()) for step in turning_points(table[:, 0])]
+    figure, kinds = new_figure(5 * len(names), 4), dict.fromkeys(kind for kind, _ in events)
+    for index, name in enumerate([*names[1:], "arc length"], 1):
+        axes = figure.add_subplot(1, len(names), index, xlabel=plain(names[0]), ylabel=plain(name))
+        axes.plot(*table[:, [0, index]].T, ".-", color=RESULT)
+        axes.plot(*table[0, [0, index]], "ks", label="start")
+        for kind, marker in zip(kinds, _MARKERS, strict=False):
+            places = np.array([numbers for each, numbers in events if each == kind])[:, [0, index]]
+            axes.plot(*places.T, marker, color=GUESS, mfc="none", ms=10, label=plain(kind))
         axes.legend()
         axes.grid(alpha=0.3)
     figure.suptitle(plain(f"{orbits[0].system}: {orbits[0].origin} → {orbits[0].destination}"))

@@ -13,6 +13,7 @@ from torchorb.linalg.cg import Operator, dot
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.meshes.curves import progress
 from torchorb.runtime import autodiff
+from torchorb.runtime.batched import per_member
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Model
 from torchorb.solvers.steady import SteadyProblem
@@ -86,6 +87,10 @@ class ExtraUnknowns:
             states.append(
                 point.states + _NEARBY * point.units * speed / speed.amax(1, keepdim=True)
             )
+        else:  # a field has no unit for each coordinate, but its residual shows what will grow
+            largest = torch.linalg.vector_norm(point.residual, dim=-1).amax(1)
+            duration = torch.minimum(point.terms.time_scale, point.extent() / largest)
+            states.append(point.states + _NEARBY * per_member(duration) * point.residual)
         sizes = [part.shape[1] for part in states]
         parts = [each.split(sizes, dim=1) for each in self._in_parameters(torch.cat(states, dim=1))]
         return (

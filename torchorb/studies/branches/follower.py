@@ -1,8 +1,7 @@
-"""Following an orbit in a parameter by pseudo-arclength."""
+"""Stepping along a branch by pseudo-arclength."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,45 +10,26 @@ from torch import Tensor
 
 from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.equations.base import System
-from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.loop import Refiner
-from torchorb.refinement.observer import SILENT, Observer, Tag
+from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.outcome import Outcome, to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Phase
+from torchorb.studies.branches import limits
+from torchorb.studies.branches.geometry import Geometry
+from torchorb.studies.branches.records import NON_HYPERBOLIC, Event
 
 _FIRST_STEP, _LARGEST_STEP, _SMALLEST_STEP = 0.04, 0.15, 1e-4
 _SHORT_STEP = 0.01
 _CORRECTOR_STEPS = 30
+_LOCATED, _ROUGHLY = 2e-7, 1e-2  # of the range of the varied parameter
 
 
-@dataclass
-class Branch:
-    """Converged orbits along a branch, in order."""
-
-    parameter: str
-    orbits: list[Orbit]
-    reached: bool
-    """Whether the last orbit is at the requested end."""
-    reason: str
-    """Why the branch stops where it does."""
-
-    @property
-    def folds(self) -> list[int]:
-        """Indices of the orbits at which the parameter turns back."""
-        return turning_points(np.array([orbit.parameters[self.parameter] for orbit in self.orbits]))
-
-
-def turning_points(values: np.ndarray) -> list[int]:
-    steps = np.diff(values)
-    return (np.flatnonzero(steps[1:] * steps[:-1] < 0) + 1).tolist()
-
-
-class _Step(NamedTuple):
+class Step(NamedTuple):
     outcome: Outcome
     settings: Settings
     curve: Curves
@@ -60,7 +40,7 @@ class _Step(NamedTuple):
         return self.outcome.status
 
 
-class _Follower:
+class Follower:
     """Distances along the branch add the change of the curve, relative to its size, to those of the
     parameters, relative to their ranges. The varied parameter is the first of a curve's values.
     """
@@ -83,9 +63,21 @@ class _Follower:
         modes = self.first.modes[0]
         self.size = float(system.space(self.first.resolution).norm(modes - modes[0]).max())
         self.orbits: list[Orbit] = []
+        self.rates: list[tuple[float, float]] = []
+        self.ending: Event | None = None
 
     def curve(self, orbit: Orbit) -> Curves:
         return curve_of(orbit, self.system, self.free)
+
+    def _system_at(self, curve: Curves) -> System:
+        values = curve.values[0].tolist()
+        return self.system.with_parameters(**dict(zip(self.free, values, strict=True)))
+
+    def geometry(self, orbit: Orbit) -> Geometry:
+        """For an ODE only."""
+        curve = self.curve(orbit)
+        route = route_of(self._system_at(curve), curve, self.symmetries)
+        return Geometry(route, curve)
 
     def _inner(self, step: Curves, other: Tensor) -> float:
         norm = self.system.space(step.resolution).norm
@@ -116,11 +108,15 @@ class _Follower:
         change = change - slide.modes * self._inner(slide, change) / self._inner(slide, slide.modes)
         return replace(later, modes=change, values=later.values - earlier.values)
 
-    def solve(self, guess: Curves, tangent: Curves | None) -> _Step:
+    def solve(
+        self,
+        guess: Curves,
+        tangent: Curves | None,
+        tag: Tag | None = None,
+        observer: Observer | None = None,
+    ) -> Step:
         """Correct across the tangent; with none, at the guess's own value of the parameter."""
-        system = self.system.with_parameters(
-            **dict(zip(self.free, guess.values[0].tolist(), strict=True))
-        )
+        system = self._system_at(guess)
         if tangent is not None:
             weights = self.ranges() ** -2
             tangent = replace(
@@ -133,19 +129,42 @@ class _Follower:
             system, guess, self.symmetries, (self.start.origin, self.start.destination)
         )
         attempt = first_attempt(
-            Tag(f"step {len(self.orbits):04d}"), Guess.stored(route, guess), settings
+            tag or Tag(f"step {len(self.orbits):04d}"), Guess.stored(route, guess), settings
         )
         attempt = replace(attempt, phase=Phase.CLOSE, tangent=tangent)
-        outcome = next(Refiner(settings, self.observer).refine([attempt]))
+        outcome = next(Refiner(settings, observer or self.observer).refine([attempt]))
         curve = outcome.attempt.curve
         values = torch.cat([guess.values[:, :1], curve.values], dim=1)[:, -len(self.free) :]
-        return _Step(outcome, settings, replace(curve, values=values))
+        return Step(outcome, settings, replace(curve, values=values))
 
-    def publish(self, step: _Step) -> None:
+    def orbit(self, step: Step) -> Orbit:
         orbit = to_orbit(step.outcome, step.settings, self.first.end(-1))
         orbit.shift = (orbit.shift + self.start.shift) % 1.0
+        return orbit
+
+    def add(self, orbit: Orbit) -> None:
         self.orbits.append(orbit)
-        self.observer.finished(step.outcome.attempt.tag.name, orbit)
+        if not orbit.domain:
+            self.rates.append(limits.tail_rates(self.geometry(orbit)))
+
+    def publish(self, step: Step) -> None:
+        self.add(self.orbit(step))
+        self.observer.finished(step.outcome.attempt.tag.name, self.orbits[-1])
+
+    def _limit(self, tolerance: float) -> str:
+        """If the branch is known this well to end short of its goal, record that and say so."""
+        values = np.array([[orbit.parameters[name] for name in self.free] for orbit in self.orbits])
+        found, last = limits.limit(self.rates, values), self.orbits[-1]
+        if found is None or found.uncertainty[0] > tolerance * abs(self.span):
+            return ""
+        if (found.values[0] - self.end) / self.span > _LOCATED:
+            return ""
+        parameters = last.parameters | dict(zip(self.free, found.values.tolist(), strict=True))
+        self.ending = Event(NON_HYPERBOLIC, parameters, last, len(self.orbits) - 1)
+        return (
+            f"the branch ends at {self.name} = {found.values[0]:.8g} ± {found.uncertainty[0]:.0e}, "
+            "where an end is no longer hyperbolic"
+        )
 
     def share(self, curve: Curves) -> float:
         """0 at the first value of the parameter and 1 at the end."""
@@ -162,7 +181,7 @@ class _Follower:
         length = self.length(secant)
         return replace(secant, modes=secant.modes / length, values=secant.values / length), length
 
-    def attempt(self, last: Curves, tangent: Curves, step: float) -> tuple[_Step, float]:
+    def attempt(self, last: Curves, tangent: Curves, step: float) -> tuple[Step, float]:
         """One predictor-corrector step, and its correction relative to the step."""
         rate = float(tangent.values[0, 0]) / self.span
         arrives = self.share(last) + 1.2 * step * rate >= 1
@@ -197,45 +216,18 @@ class _Follower:
                 return False, f"the branch turned back and left the range of {self.name}"
             if len(self.orbits) > max_steps:
                 return False, f"{max_steps} steps are used up; raise --max-steps"
+            if reason := self._limit(_LOCATED):
+                return False, reason
             tangent, step = self.direction()
-            step = min(growth * step, _LARGEST_STEP)
+            step = min(min(growth, limits.longest_step(self.rates)) * step, _LARGEST_STEP)
             solved, bend = self.attempt(last, tangent, step)
             while bend > 0.4:  # so long a correction may have jumped to another branch
                 if (step := step / 2) < _SMALLEST_STEP:
                     cause = "a sharp bend" if solved.status == Status.CONVERGED else solved.status
-                    return False, f"no step beyond the last orbit converges ({cause})"
+                    stuck = f"no step beyond the last orbit converges ({cause})"
+                    return False, self._limit(_ROUGHLY) or stuck
                 solved, bend = self.attempt(last, tangent, step)
             self.publish(solved)
             growth = 1.7 if bend < 0.1 else 1.0 if bend < 0.25 else 0.7
         self.observer.stage("continuing", 100, 100)
         return True, f"reached {self.name} = {self.end:g}"
-
-
-def follow(
-    system: System,
-    start: Orbit,
-    name: str,
-    end: float,
-    settings: Settings,
-    max_steps: int = 100,
-    observer: Observer = SILENT,
-    done: Sequence[Orbit] = (),
-) -> Branch:
-    """Continue `start` until parameter `name` equals `end`, after the orbits already `done`."""
-    system.with_parameters(**{name: end}).check()
-    replace(settings, free=(name,)).check(system)
-    if name in settings.free:
-        raise InputError(f"{name} cannot be both varied and free")
-    if end == system.parameters[name]:
-        raise InputError(f"the orbit is already at {name} = {end:g}")
-    if not 1 <= max_steps <= 9999:
-        raise InputError(f"the number of steps must be from 1 to 9999, not {max_steps}")
-    follower = _Follower(system, start, name, end, settings, observer)
-    follower.orbits += done
-    reached, reason = follower.run(max_steps)
-    missing = -route_of(system, follower.first, follower.symmetries).spare_dimensions(
-        len(settings.free)
-    )
-    if len(follower.orbits) <= 1 and missing > 0:
-        reason += f"; in general this orbit needs {missing} more free parameter(s): add --free NAME"
-    return Branch(name, follower.orbits, reached, reason)

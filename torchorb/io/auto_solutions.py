@@ -1,0 +1,64 @@
+"""AUTO-07p's solution files: fort.8, or s.NAME.
+
+Each solution starts with a line of 12 to 16 integers. The fourth is its label, the seventh the
+number of times, the eighth the numbers per time, and the ninth the lines that follow. The
+fourteenth, if present, is the size of the ODE itself, without any adjoint that AUTO carried along.
+"""
+
+import re
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from torchorb.errors import InputError
+
+_HEADER = re.compile(rb"\s*(-?\d+\s+){11,}-?\d+\s*")
+_BARE_EXPONENT = re.compile(rb"(?<=\d)(?=[+-]\d{3}(\s|$))")  # Fortran drops the E to fit 1.0-100
+_MAX_LINE = 4096
+
+
+def _header(line: bytes) -> list[int] | None:
+    numbers = [int(word) for word in line.split()] if _HEADER.fullmatch(line) else []
+    return numbers if 12 <= len(numbers) <= 20 and min(numbers[6:9]) > 0 else None
+
+
+def is_solution_file(path: Path) -> bool:
+    with path.open("rb") as file:
+        header, row = _header(file.readline(_MAX_LINE)), file.readline(_MAX_LINE)
+    # A table of whole numbers would go on with rows of the same length.
+    return header is not None and len(row.split()) == min(header[7], 7)
+
+
+def _values(lines: list[bytes], header: list[int]) -> np.ndarray:
+    label, count, width = header[3], header[6], header[7]
+    words = _BARE_EXPONENT.sub(b"E", b" ".join(lines).upper().replace(b"D", b"E")).split()
+    try:
+        table = np.array(words[: count * width], dtype=float).reshape(count, width)
+    except ValueError:
+        raise InputError(f"AUTO's solution {label} is truncated or damaged") from None
+    return table[:, : 1 + header[13]] if len(header) > 13 and header[13] > 0 else table
+
+
+def read_solution(path: Path, picks: list[str]) -> np.ndarray:
+    """Rows of a time in [0, 1] and the state. `picks` is the label, if there are several."""
+    labels: list[str] = []
+    chosen = []
+    with path.open("rb") as file:
+        for line in file:
+            if not line.strip():
+                continue
+            if (header := _header(line)) is None:
+                raise InputError(f"it is damaged after AUTO's solution {labels[-1]}")
+            lines = list(islice(file, header[8]))
+            labels.append(str(header[3]))
+            if len(lines) < header[8] and picks in ([], labels[-1:]):
+                raise InputError(f"AUTO's solution {labels[-1]} is truncated")
+            if picks == labels[-1:] or (not picks and len(labels) == 1):
+                chosen.append(_values(lines, header))
+    if len(chosen) > 1:
+        raise InputError(f"{len(chosen)} solutions have the label {picks[0]}; relabel them in AUTO")
+    if not chosen or (not picks and len(labels) > 1):
+        listing = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
+        raise InputError(f"it holds AUTO's solutions {listing}; pick one as FILE:LABEL")
+    return chosen[0]
