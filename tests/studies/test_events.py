@@ -36,7 +36,10 @@ def with_a_driven_pair(**parameters):
 
 
 def branch_of(system, name, end, **options):
-    start = solve(system, [0] * system.dim, [0] * system.dim, free="split")
+    t, origin = np.linspace(-25, 25, 300), [0] * system.dim
+    planar = np.stack([1 + 0 * t, -np.tanh(t / 2), 0 * t], axis=1) / np.cosh(t / 2)[:, None] ** 2
+    guess = (t, planar) if system.dim == 3 else None
+    start = solve(system, origin, origin, guess=guess, free="split")
     return torchorb.continue_orbit(start, name, end, **options)
 
 
