@@ -1,9 +1,12 @@
 """Curves with a small residual that are no orbits, and orbits that are hard to confirm."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from cases import NAGUMO, duffing, second_order, solve
+from generated import generate
 from scipy.optimize import brentq
 from trust import UNMEASURABLE, try_one
 
@@ -31,9 +34,15 @@ def test_generated_systems(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [6, *range(12, 62), 184])
+@pytest.mark.parametrize("seed", [6, *range(12, 62)])
 def test_more_generated_systems(seed):
     assert_sound(seed)
+
+
+def test_a_fields_free_parameter_that_the_blend_does_not_feel():
+    case = generate(184)  # the speed multiplies a component that is zero but for aliasing
+    (orbit,) = torchorb.connect(case.system, case.member, replace(case.settings, max_iterations=20))
+    assert orbit.converged and orbit.parameters["p"] == pytest.approx(case.parameter, abs=1e-8)
 
 
 @pytest.mark.parametrize("settings", [{"tol": 1e-3}, {"M": 24, "tol": 1e-3}, {"accuracy": 1e-4}])
