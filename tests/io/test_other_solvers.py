@@ -42,9 +42,10 @@ def test_a_labelled_solution_without_its_adjoint(solutions):
     assert read_state(SYSTEM, f"{solutions}:1").modes.real.numpy() == pytest.approx(STATES[3])
 
 
-def test_a_single_solution_needs_no_label(tmp_path):
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_a_single_solution_needs_no_label(tmp_path, encoding):
     text = auto_solution(3, TIMES, STATES).replace("0.0000000000E+00", "1.0000000000-100", 1)
-    (path := tmp_path / "fort.8").write_text(text, newline="\r\n")
+    (path := tmp_path / "fort.8").write_text(text, encoding, newline="\r\n")
     assert read(path) == pytest.approx(np.c_[TIMES, STATES], abs=1e-10)
 
 

@@ -5,34 +5,42 @@ number of times, the eighth the numbers per time, and the ninth the lines that f
 fourteenth, if present, is the size of the ODE itself, without any adjoint that AUTO carried along.
 """
 
+import codecs
 import re
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
 from torchorb.errors import InputError
 
-_HEADER = re.compile(rb"\s*(-?\d+\s+){11,}-?\d+\s*")
-_BARE_EXPONENT = re.compile(rb"(?<=\d)(?=[+-]\d{3}(\s|$))")  # Fortran drops the E to fit 1.0-100
+_HEADER = re.compile(r"\s*(-?\d+\s+){11,}-?\d+\s*")
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}(\s|$))")  # Fortran drops the E to fit 1.0-100
 _MAX_LINE = 4096
 
 
-def _header(line: bytes) -> list[int] | None:
+def _open(path: Path) -> TextIO:
+    with path.open("rb") as file:
+        is_wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="replace")
+
+
+def _header(line: str) -> list[int] | None:
     numbers = [int(word) for word in line.split()] if _HEADER.fullmatch(line) else []
     return numbers if 12 <= len(numbers) <= 20 and min(numbers[6:9]) > 0 else None
 
 
 def is_solution_file(path: Path) -> bool:
-    with path.open("rb") as file:
+    with _open(path) as file:
         header, row = _header(file.readline(_MAX_LINE)), file.readline(_MAX_LINE)
     # A table of whole numbers would go on with rows of the same length.
     return header is not None and len(row.split()) == min(header[7], 7)
 
 
-def _values(lines: list[bytes], header: list[int]) -> np.ndarray:
+def _values(lines: list[str], header: list[int]) -> np.ndarray:
     label, count, width = header[3], header[6], header[7]
-    words = _BARE_EXPONENT.sub(b"E", b" ".join(lines).upper().replace(b"D", b"E")).split()
+    words = _BARE_EXPONENT.sub("E", " ".join(lines).upper().replace("D", "E")).split()
     try:
         table = np.array(words[: count * width], dtype=float).reshape(count, width)
     except ValueError:
@@ -44,7 +52,7 @@ def read_solution(path: Path, picks: list[str]) -> np.ndarray:
     """Rows of a time in [0, 1] and the state. `picks` is the label, if there are several."""
     labels: list[str] = []
     chosen = []
-    with path.open("rb") as file:
+    with _open(path) as file:
         for line in file:
             if not line.strip():
                 continue
