@@ -60,6 +60,13 @@ def test_a_spiral_of_hundreds_of_turns():
     assert path.y[:, -1] == pytest.approx(end, abs=1e-4)
 
 
+def test_a_spiral_whose_witness_outgrows_the_rational_grid(monkeypatch):
+    monkeypatch.setattr("torchorb.refinement.setup.SMALL_STATE", 0)
+    system = second_order(lambda u, v: u - u**2 / 2 - 0.1 * v)
+    orbit = solve(system, [0, 0], [2, 0], bump=[0, 0])
+    assert orbit.converged and orbit.mesh == "rational"
+
+
 def test_a_bottleneck_and_rates_seven_decades_apart():
     orbit = solve(ODE(lambda u: (u * u + 1e-6) * (1 - u * u), 1), [-1], [1], bump=[0])
     first, second = (brentq(lambda t, u=u: orbit.at(t)[0, 0] - u, -1e4, 1e4) for u in (-0.5, 0.5))

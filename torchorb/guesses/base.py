@@ -54,7 +54,7 @@ class Guess:
             lambda t, resolution: curve.within(route.system.space(resolution)).at(t[None])[0],
             curve.resolution,
             lambda: rational_for(curve),
-            lambda: elements_for(curve),
+            lambda: elements_for(curve, route.tails()),
             is_near=True,
             prefers_elements=isinstance(curve.mesh, ElementMesh),
         )

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from torchorb.meshes.base import on_ladder
+from torchorb.meshes.base import Tail, on_ladder
 from torchorb.meshes.curves import Curves
+from torchorb.meshes.edges import without_blur
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 
@@ -17,12 +18,15 @@ def core_of(times: np.ndarray, states: np.ndarray, share: float) -> tuple[float,
     return (early, late) if early < late else (times[0], times[-1])
 
 
-def elements_for(curve: Curves) -> ElementMesh:
+def elements_for(curve: Curves, tails: tuple[Tail, Tail]) -> ElementMesh:
     if isinstance(curve.mesh, ElementMesh):
         return curve.mesh
     times = curve.mesh.times()[0, 1:-1].numpy()
     edges = np.r_[times[:-1:_SECTIONS_PER_ELEMENT], times[-1]]
-    return ElementMesh.following(lambda t: curve.mesh.at(curve.real_modes, t[None])[0], edges)
+    core = core_of(times, curve.modes[0, 1:-1].numpy(), 0.01)
+    return ElementMesh.following(
+        lambda t: curve.mesh.at(curve.real_modes, t[None])[0], without_blur(edges, core, tails)
+    )
 
 
 def rational_for(curve: Curves) -> RationalMesh:

@@ -69,6 +69,19 @@ def with_tails(core: np.ndarray, tails: tuple[Tail, Tail]) -> np.ndarray:
     return _lengthened(core, durations, tails)
 
 
+def without_blur(
+    edges: np.ndarray, core: tuple[float, float], tails: tuple[Tail, Tail]
+) -> np.ndarray:
+    """Drop the outer elements that are too long for a spiral's turns.
+
+    They would damp it away, and so hide that the tail needs lengthening.
+    """
+    first, last = (np.diff(edges) * t.frequency * (t.frequency > t.rate) > _TURN for t in tails)
+    early = np.flatnonzero(first & (edges[1:] < core[0]))
+    late = np.flatnonzero(last & (edges[:-1] > core[1]))
+    return edges[early.max(initial=-1) + 1 : late.min(initial=len(edges)) + 1]
+
+
 def _missing_time(cut: Cut, tail: Tail, target: float) -> float:
     """How much longer a tail must be for its remainder to fall below the target."""
     if cut.remainder <= (target := min(target, tail.longest_cut)):

@@ -98,7 +98,7 @@ def _mesh_for(survey: Survey, target: float, settings: Settings, is_witness: boo
         is_slow = len(levels) == 3 and levels[-1] > max(0.1 * levels[0], target) and not is_witness
         is_long = mesh.sections_for(shortfall, target) > _LONGEST_RATIONAL
         if is_small(survey.field) or is_long or is_slow or any(survey.algebraic_tails):
-            return elements_for(survey.curve)
+            return elements_for(survey.curve, survey.route.tails())
 
     def crossings() -> np.ndarray:
         if survey.field.space.resolution:  # a field crosses a corner somewhere at all times
