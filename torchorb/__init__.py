@@ -7,8 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchorb.api.branches import continue_bogdanov_takens, continue_orbit
     from torchorb.api.inputs import Member, load_system
-    from torchorb.api.solving import connect, continue_orbit, equilibria, reproduce, search
+    from torchorb.api.solving import connect, equilibria, reproduce, search
     from torchorb.api.stored import load_orbit, plot, save_orbit, verify
     from torchorb.ends.equilibrium import Equilibrium
     from torchorb.equations.ode import ODE
@@ -23,14 +24,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ODE", "PDE", "Branch", "Equilibrium", "InputError", "Member", "Network", "Orbit", "Settings",
-    "Status", "Symmetry", "Verification", "connect", "continue_orbit", "equilibria", "load_orbit",
-    "load_system", "plot", "reproduce", "save_orbit", "search", "verify",
+    "Status", "Symmetry", "Verification", "connect", "continue_bogdanov_takens", "continue_orbit",
+    "equilibria", "load_orbit", "load_system", "plot", "reproduce", "save_orbit", "search",
+    "verify",
 ]  # fmt: skip
 
 # Names load on first use, so that `torchorb --help` need not import torch.
 _HOMES = {
     "api.inputs": "Member load_system",
-    "api.solving": "connect continue_orbit equilibria reproduce search",
+    "api.solving": "connect equilibria reproduce search",
+    "api.branches": "continue_bogdanov_takens continue_orbit",
     "api.stored": "load_orbit plot save_orbit verify",
     "errors": "InputError",
     "equations.ode": "ODE",

@@ -9,6 +9,7 @@ from functools import partial
 
 import torch
 from against_rivals import Row, against_bvp, paper_grids
+from branches import branches
 from instruments import median_seconds
 from kernels import kernels, kolmogorov
 from mesh_choice import meshes
@@ -24,7 +25,7 @@ def start_up(device: str, repeats: int) -> Iterator[Row]:
 
 PARTS = {
     part.__name__: part
-    for part in (against_bvp, paper_grids, meshes, kernels, start_up, kolmogorov)
+    for part in (against_bvp, paper_grids, meshes, branches, kernels, start_up, kolmogorov)
 }
 
 

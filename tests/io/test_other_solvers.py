@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from cases import duffing, sech_samples
 from scipy.io import savemat
 
 from torchorb import ODE, InputError
@@ -73,3 +74,20 @@ def test_a_struct_of_bvp4c(tmp_path, pick):
 def test_columns_of_xppaut_are_picked_by_number(tmp_path):
     np.savetxt(path := tmp_path / "output.dat", np.c_[TIMES, STATES, TIMES**2, TIMES**3])
     assert read(f"{path}:1,2,3,4,5,6,7,8,9") == pytest.approx(np.c_[TIMES, STATES])
+
+
+def test_auxiliary_columns_are_left_out_only_if_the_rest_follow_f(tmp_path):
+    t, u = sech_samples(np.sqrt(2))
+    energy, path = 1 + u[:, 0] ** 2, tmp_path / "output.dat"
+    np.savetxt(path, np.c_[t, u, energy, -energy])
+    assert read_guess(duffing(), str(path)).modes.real.numpy() == pytest.approx(u)
+    np.savetxt(path, np.c_[t, energy, u])
+    with pytest.raises(InputError, match="first 2 do not follow f"):
+        read_guess(duffing(), str(path))
+
+
+def test_columns_are_found_by_the_components_names(tmp_path):
+    (t, u), path = sech_samples(1), tmp_path / "table.csv"
+    np.savetxt(path, np.c_[u[:, 1], t, t**2, u[:, 0]], delimiter=",", header="p,t,aux,q")
+    system = ODE(duffing().f, 2, names=["q", "p"])
+    assert read_guess(system, str(path)).modes.real.numpy() == pytest.approx(u)

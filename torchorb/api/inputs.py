@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchorb.ends.equilibrium import Equilibrium, polish_ends
 from torchorb.ends.finding import find_equilibria
+from torchorb.ends.folds import intended_fold
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.bumps import named_bump
@@ -25,9 +26,10 @@ from torchorb.io.atomic import safe_name
 from torchorb.io.system_file import find_system
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
-from torchorb.spaces.base import States
+from torchorb.spaces.base import Resolved, States
 from torchorb.studies.request import Request
 
+SystemOrName = str | os.PathLike[str] | System
 State = str | os.PathLike[str] | Equilibrium | Sequence[float] | np.ndarray | Tensor
 """A label ("E1"), a file ("states.csv:E1"), an equilibrium, or values in physical space."""
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
@@ -73,6 +75,32 @@ def _digest(*arrays: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:12]
 
 
+def read_state(system: System, state: State) -> tuple[str, States]:
+    """A name for the state, and its modes as given."""
+    if isinstance(state, Equilibrium):
+        return state.label, states.state_from_array(system, state.u)
+    values: Any = state
+    if isinstance(state, str | os.PathLike):
+        text = os.fspath(state)
+        if states.split_reference(text)[0].exists():
+            return Path(text).name, states.read_state(system, text)
+        try:
+            values = [float(part) for part in text.strip("()[]").split(",")]
+        except ValueError:
+            raise InputError(
+                f"{text!r} is not a label (E1), comma-separated numbers or an existing file"
+            ) from None
+    try:
+        given = states.state_from_array(system, values)
+    except InputError as error:
+        raise InputError(
+            f"the state {state if isinstance(state, str) else 'given'}: {error}"
+        ) from None
+    if given.resolution or len(given.modes) > 4:
+        return f"state-{_digest(given.modes)[:6]}", given
+    return ",".join(f"{value:g}" for value in given.modes.real.tolist()), given
+
+
 class Inputs:
     """Reads the states and guesses of one system, and finds its equilibria only if asked to."""
 
@@ -92,31 +120,6 @@ class Inputs:
             f"unknown label {label}: the equilibria found for {self.system.name} are {found}"
         )
 
-    def _read(self, state: State) -> tuple[str, States]:
-        """A name for the state, and its modes as given."""
-        if isinstance(state, Equilibrium):
-            return state.label, states.state_from_array(self.system, state.u)
-        values: Any = state
-        if isinstance(state, str | os.PathLike):
-            text = os.fspath(state)
-            if states.split_reference(text)[0].exists():
-                return Path(text).name, states.read_state(self.system, text)
-            try:
-                values = [float(part) for part in text.strip("()[]").split(",")]
-            except ValueError:
-                raise InputError(
-                    f"{text!r} is not a label (E1), comma-separated numbers or an existing file"
-                ) from None
-        try:
-            given = states.state_from_array(self.system, values)
-        except InputError as error:
-            raise InputError(
-                f"the state {state if isinstance(state, str) else 'given'}: {error}"
-            ) from None
-        if given.resolution or len(given.modes) > 4:
-            return f"state-{_digest(given.modes)[:6]}", given
-        return ",".join(f"{value:g}" for value in given.modes.real.tolist()), given
-
     def ends(self, given: Sequence[State]) -> list[Equilibrium]:
         """Exact equilibria; the user is told how far rough ones had to move."""
         exact: dict[int, Equilibrium] = {}
@@ -125,7 +128,7 @@ class Inputs:
             if isinstance(state, Equilibrium) and state.system is self.system:
                 exact[index] = state
             elif not is_label(state):
-                rough[index] = self._read(state)
+                rough[index] = read_state(self.system, state)
         exact |= {i: self._labelled(str(state)) for i, state in enumerate(given) if is_label(state)}
         polished = polish_ends(self.system, list(rough.values()), list(exact.values()), self.device)
         for label, moved in {state.label: moved for state, moved in polished}.items():
@@ -133,6 +136,32 @@ class Inputs:
                 self.observer.note(f"polished {label} to an equilibrium; it moved by {moved:.2g}")
         exact |= {index: state for index, (state, _) in zip(rough, polished, strict=True)}
         return [exact[index] for index in range(len(given))]
+
+    def _ends_on_fold(self, member: Member, free: tuple[str, ...]) -> list[Equilibrium] | None:
+        """Both ends, at the parameters of a fold that either of them stands for."""
+        if not free or self.system.space().resolution:
+            return None
+        given: list[tuple[str, Resolved]] = [
+            (str(state), self._labelled(str(state)))
+            if is_label(state)
+            else read_state(self.system, state)
+            for state in (member.origin, member.destination)
+        ]
+        for index, (label, state) in enumerate(given):
+            if (fold := intended_fold(self.system, state, free, is_origin=index == 0)) is None:
+                continue
+            system, ends = fold.system, [replace(fold, label=label)] * 2
+            other_label, other = given[1 - index]
+            turn, gap = system.space().align(other.modes, state.modes)
+            if gap <= 1e-3 * float(system.norm(state)):  # the same fold, or a copy of it
+                ends[1 - index] = replace(fold.transformed(turn), label=other_label)
+            else:
+                rough = [(other_label, States(other.modes, ()))]
+                ends[1 - index] = polish_ends(system, rough, [fold], self.device)[0][0]
+            values = ", ".join(f"{name} = {system.parameters[name]:.10g}" for name in free)
+            self.observer.note(f"{label} is a fold of equilibria at {values}, and stays on it")
+            return ends
+        return None
 
     def _guess(self, guess: Guess | None) -> Orbit | Samples | None:
         if guess is None:
@@ -145,18 +174,18 @@ class Inputs:
             raise InputError("a guess is a file, an Orbit or the pair (times, states)")
         return states.samples_from_arrays(self.system, *guess)
 
-    def request(self, member: Member, prefix: str = "") -> Request:
+    def request(self, member: Member, prefix: str = "", free: tuple[str, ...] = ()) -> Request:
         if member.shift is not None and not math.isfinite(member.shift):
             raise InputError(f"the shift must be finite, not {member.shift}")
         if member.bump is not None and member.guess is not None:
             raise InputError("give a bump or a guess, not both")
         guess = self._guess(member.guess)
-        origin, destination = self.ends([member.origin, member.destination])
+        ends = member.origin, member.destination
+        origin, destination = self._ends_on_fold(member, free) or self.ends(ends)
         bump = named_bump(member.bump, origin) if isinstance(member.bump, str) else None
         if bump is None and member.bump is not None:
-            bump = self._read(member.bump)[1]
+            bump = read_state(self.system, member.bump)[1]
         name = f"{prefix}{safe_name(origin.label)[:24]}-{safe_name(destination.label)[:24]}"
-        ends = member.origin, member.destination
         movable = not all(is_label(end) or isinstance(end, Equilibrium) for end in ends)
         given = {each.name: identify(getattr(member, each.name)) for each in fields(member)}
         return Request(name, origin, destination, member.shift, bump, guess, movable, given)

@@ -4,19 +4,17 @@ With `out`, results, checkpoints and TensorBoard logs go to that folder, and the
 With `progress`, bars and notes go to standard error.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
-from torchorb.api.inputs import Inputs, Member, State, identify, load_system
+from torchorb.api.inputs import Inputs, Member, State, SystemOrName, identify, load_system
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
-from torchorb.api.stored import OrbitOrFile, orbit_with_system, plot
+from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.finding import find_equilibria
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.io.branch_files import write_branch
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
 from torchorb.io.search_journal import FolderJournal
 from torchorb.refinement.orbit import Orbit
@@ -24,8 +22,6 @@ from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
 from torchorb.studies import connect as connecting
 from torchorb.studies import paper
-from torchorb.studies.branches.continuation import follow
-from torchorb.studies.branches.records import Branch
 from torchorb.studies.request import Request, require_manifolds
 from torchorb.studies.search.coordinator import Coordinator
 from torchorb.studies.search.executors import InProcess, OnCluster, dask_client
@@ -33,7 +29,6 @@ from torchorb.studies.search.plan import default_batch_size, make_plan
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
 
-SystemOrName = str | os.PathLike[str] | System
 _DEFAULTS = Settings()
 
 
@@ -106,7 +101,9 @@ def connect(
     with outputs(progress) as output:
         inputs = Inputs(system, find_device(settings.device), output.observer)
         prefixes = [f"{i}-" * (len(members) > 1) for i in range(1, len(members) + 1)]
-        requests = [inputs.request(*pair) for pair in zip(members, prefixes, strict=True)]
+        requests = [
+            inputs.request(*pair, settings.free) for pair in zip(members, prefixes, strict=True)
+        ]
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
         output.log(settings, crowded=len(members) > 100)
@@ -212,40 +209,3 @@ def search(
     if out is not None:
         plot(out, orbits=False)
     return network
-
-
-def continue_orbit(
-    orbit: OrbitOrFile,
-    parameter: str,
-    end: float,
-    settings: Settings = _DEFAULTS,
-    *,
-    system: SystemOrName | None = None,
-    max_steps: int = 100,
-    out: Folder | None = None,
-    progress: bool = False,
-) -> Branch:
-    """Follow an orbit, through folds, until `parameter` equals `end`; locate its events.
-
-    Without `settings.free`, the parameters that were free for the orbit stay free.
-    """
-    start, equation = orbit_with_system(orbit, system)
-    if not settings.free:
-        earlier = start.settings.get("free", ())
-        settings = replace(settings, free=tuple(name for name in earlier if name != parameter))
-    if settings.method != "gauss-newton" or settings.S:
-        raise InputError("continuation needs the gauss-newton method, and chooses S itself")
-    settings.check(equation)
-    record = run_settings(
-        "continue", equation, settings, start=identify(start), vary=parameter, end=end
-    )
-    with outputs(progress) as output:
-        output.open_folder(out, record)
-        output.log(settings, crowded=True)
-        output.save()
-        done = sorted(output.run.orbits() if output.run else [], key=lambda o: o.settings["member"])
-        branch = follow(equation, start, parameter, end, settings, max_steps, output.observer, done)
-        if output.run and branch.orbits:
-            write_branch(output.run, branch, [parameter, *settings.free])
-            plot(output.run.path, orbits=False)
-    return branch

@@ -214,12 +214,20 @@ def reproduce(
 
 @app.command("continue")
 def continue_orbit(
-    orbit: Annotated[Path, Argument(help="An orbit file.")],
+    orbit: Annotated[Path, Argument(help="An orbit file; with --from, a system's .py file.")],
     vary: Annotated[
         str, Option(metavar="NAME=END", help="The parameter to follow, and its last value.")
     ],
     free: o.Free = None,
-    max_steps: Annotated[int, Option(help="Most steps along the branch.")] = 100,
+    max_steps: Annotated[int, Option(help="Most steps along the branch.")] = 500,
+    two_pulse: Annotated[
+        bool, Option("--two-pulse", help="Switch to a two-pulse orbit beside this loop first.")
+    ] = False,
+    point: Annotated[
+        str | None,
+        Option("--from", metavar="STATE", help="Start at the Bogdanov-Takens point near STATE."),
+    ] = None,
+    parameters: o.Parameters = None,
     tol: o.Tolerance = 1e-6,
     accuracy: o.Accuracy = None,
     system: o.SystemOfOrbit = None,
@@ -229,44 +237,25 @@ def continue_orbit(
 ) -> None:
     """Follow an orbit in a parameter, through folds, and locate its bifurcations."""
     name, end = o.assignment(vary, "--vary")
+    if point is None and parameters:
+        raise InputError("an orbit has its own parameters; -p goes with --from")
+    if point is not None and (two_pulse or system):
+        raise InputError("--two-pulse and --system go with an orbit file, not with --from")
     from torchorb.cli import printing
 
     settings = torchorb.Settings(tol=tol, accuracy=accuracy, free=tuple(free or ()), device=device)
     with _folder(out, f"continue-{name}") as folder:
-        branch = torchorb.continue_orbit(
-            orbit,
-            name,
-            end,
-            settings,
-            system=system,
-            max_steps=max_steps,
-            out=folder,
-            progress=True,
-        )
-    folds = [branch.orbits[index].parameters[name] for index in branch.folds]
-    shown = [name, *(branch.orbits[0].settings["free"] if branch.orbits else ())]
-    shown = list(dict.fromkeys(shown))
-    events = [
-        {"kind": event.kind, "parameters": event.parameters, "file": event.orbit.file}
-        for event in branch.events
-    ]
-    remarks = [
-        f"{event.kind.capitalize()} at "
-        + ", ".join(f"{each} = {event.parameters[each]:.7g}" for each in shown)
-        + "."
-        for event in branch.events
-    ]
-    remarks.append(f"Stopped: {branch.reason}.")
-    printing.orbits(
-        branch.orbits,
-        folder,
-        as_json,
-        remarks,
-        shown,
-        reached=branch.reached,
-        folds=folds,
-        events=events,
-    )
+        if point is None:
+            branch = torchorb.continue_orbit(
+                orbit, name, end, settings, system=system, max_steps=max_steps,
+                two_pulse=two_pulse, out=folder, progress=True,
+            )  # fmt: skip
+        else:
+            loaded = torchorb.load_system(orbit, o.parameter_values(parameters))
+            branch = torchorb.continue_bogdanov_takens(
+                loaded, point, name, end, settings, max_steps=max_steps, out=folder, progress=True
+            )
+    printing.branch(branch, folder, as_json)
     _finish(branch.reached)
 
 

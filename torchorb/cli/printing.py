@@ -15,6 +15,7 @@ from rich.text import Text
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.refinement.orbit import Orbit
+from torchorb.studies.branches.records import Branch
 from torchorb.studies.verify import Verification
 
 _ORBIT_FIELDS = (
@@ -92,6 +93,26 @@ def _row(orbit: Orbit, shown: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def branch(found: Branch, folder: Path, as_json: bool) -> None:
+    name = found.parameter
+    shown = [name, *(found.orbits[0].settings["free"] if found.orbits else ())]
+    shown = list(dict.fromkeys(shown))
+    events = [
+        {"kind": event.kind, "parameters": event.parameters, "file": event.orbit.file}
+        for event in found.events
+    ]
+    remarks = [
+        f"{event.kind.capitalize()} at "
+        + ", ".join(f"{each} = {event.parameters[each]:.8g}" for each in shown)
+        + "."
+        for event in found.events
+    ]
+    remarks.append(f"Stopped: {found.reason}.")
+    folds = [found.orbits[index].parameters[name] for index in found.folds]
+    extra = {"reached": found.reached, "folds": folds, "events": events}
+    orbits(found.orbits, folder, as_json, remarks, shown, **extra)
+
+
 def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> None:
     entries, rows = [], []
     for state in found:
@@ -119,11 +140,14 @@ def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> Non
         row["neutral"] = state.neutral_dimension
         row["leading eigenvalues"] = ", ".join(values[:6]) + ", ..." * (len(values) > 6)
         if not state.resolution and len(state.u) <= 8:
-            entry["state"], row["state"] = state.u.tolist(), ",".join(f"{v:.8g}" for v in state.u)
+            heading = f"state ({','.join(state.system.names)})" if state.system.names else "state"
+            entry["state"], row[heading] = state.u.tolist(), ",".join(f"{v:.8g}" for v in state.u)
         entries.append(entry)
         rows.append(row)
     if as_json:
-        _print_json({"equilibria": entries, "out": folder})
+        _print_json(
+            {"equilibria": entries, "names": found and found[0].system.names, "out": folder}
+        )
         return
     _print_table(rows)
     print(f"Results are in {folder}" if found else "No equilibrium was found; try more --guesses.")

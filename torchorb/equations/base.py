@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Self, TypeVar
 
@@ -21,6 +21,11 @@ Free = Mapping[str, Tensor]
 """Parameters that differ between members, each of shape (batch,)."""
 FIXED: Free = {}
 Fact = TypeVar("Fact")
+
+
+def named(free: Sequence[str], values: Tensor) -> Free:
+    """Values (batch, free) under their names."""
+    return dict(zip(free, values.unbind(1), strict=True))
 
 
 def remembered(method: Callable[[Any], Fact]) -> Callable[[Any], Fact]:
@@ -190,8 +195,13 @@ class VectorField(ABC):
         """The diagonal of the stiff part of A, broadcastable to (batch, 1, size)."""
 
     @abstractmethod
-    def balance(self, x: Tensor, free: Free = FIXED) -> tuple[Tensor, Tensor]:
-        """Row and column scales, shaped like x, that bring the entries of A to order one."""
+    def balance(
+        self, x: Tensor, free: Free = FIXED, jacobian: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Row and column scales, shaped like x, that bring the entries of A to order one.
+
+        Pass the whole `jacobian` if it is at hand.
+        """
 
     @abstractmethod
     def coarse_size(self) -> int:

@@ -151,7 +151,9 @@ class FourierField(VectorField):
             return setting.growth
         return (setting.growth + setting.rotation[..., self.coordinates.mode]).abs()
 
-    def balance(self, x: Tensor, free: Free = FIXED) -> tuple[Tensor, Tensor]:
+    def balance(
+        self, x: Tensor, free: Free = FIXED, jacobian: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         rates = self.rates(x, free).abs()
         typical = rates[..., self._large_scales].amax(-1, keepdim=True).clamp_min(1e-300)
         return (1 / (rates + typical)).expand_as(x), torch.ones_like(x)

@@ -60,9 +60,11 @@ class OdeField(VectorField):
         ends = self.jacobian(torch.stack([x[:, 0], x[:, -1]], dim=1), self.size, free)
         return ends.diagonal(dim1=-2, dim2=-1).mean(1, keepdim=True)
 
-    def balance(self, x: Tensor, free: Free = FIXED) -> tuple[Tensor, Tensor]:
+    def balance(
+        self, x: Tensor, free: Free = FIXED, jacobian: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Alternate between normalising the rows and the columns of |A| (Sinkhorn)."""
-        sizes = self.jacobian(x, self.size, free).abs()
+        sizes = (self.jacobian(x, self.size, free) if jacobian is None else jacobian).abs()
         rows = columns = torch.ones_like(x)
         for _ in range(12):
             rows = (1 / (sizes @ columns[..., None])[..., 0]).nan_to_num(1, 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import VectorField
+from torchorb.equations.base import VectorField, named
 from torchorb.runtime import autodiff
 
 _NEAR_ZERO = 0.05
@@ -14,7 +14,7 @@ def natural_scales(field: VectorField, x: Tensor, parameters: dict[str, float]) 
     values = x.new_tensor([list(parameters.values())])
 
     def f(each: Tensor) -> Tensor:
-        return field.rhs(x[None], dict(zip(parameters, each.unbind(1), strict=True)))
+        return field.rhs(x[None], named(list(parameters), each))
 
     effect, units = autodiff.linearize(f, values), torch.eye(len(parameters)).to(x)
     slopes = torch.stack([field.length(effect.tangent(unit[None])).max() for unit in units])

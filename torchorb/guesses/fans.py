@@ -9,7 +9,7 @@ import torch
 from torchorb.ends.base import End
 from torchorb.ends.equilibrium import Equilibrium, reach
 from torchorb.ends.routes import Route
-from torchorb.equations.base import VectorField
+from torchorb.equations.base import VectorField, named
 from torchorb.equations.rosenbrock import Paths, follow
 from torchorb.guesses.approaches import Cut, cuts_of
 from torchorb.guesses.base import Guess
@@ -96,26 +96,23 @@ class Manifold:
         steps = weights / np.linalg.norm(weights, axis=1, keepdims=True) @ self._basis
         if not self.free:
             return steps
-        blocks = self.field.jacobian(starts, self.field.size, self._named(values))[:, 0]
+        blocks = self.field.jacobian(starts, self.field.size, named(self.free, values))[:, 0]
         rates, vectors = np.linalg.eig(self._sense * blocks.nan_to_num(0, 0, 0).numpy())
         is_leaving = (-rates.real).argsort(1).argsort(1) < self.dimension
         parts = np.linalg.pinv(vectors) @ steps[..., None]
         return (vectors @ (parts * is_leaving[..., None]))[..., 0].real
-
-    def _named(self, values: torch.Tensor) -> dict[str, torch.Tensor]:
-        return dict(zip(self.free, values.unbind(1), strict=True))
 
     def fan(self, weights: np.ndarray, values: np.ndarray) -> Fan:
         """Leave along (members, dimension) mixed directions, at (members, free) values."""
         field, numbers = self.field, torch.tensor(values)
         ends = torch.stack([field.adopt(end) for end in self._ends]).expand(len(weights), 2, -1)
         if self.free:
-            twice = self._named(numbers.repeat_interleave(2, 0))
+            twice = named(self.free, numbers.repeat_interleave(2, 0))
             ends = polish(field, ends.flatten(0, 1)[:, None], twice, enough=1e-10).view_as(ends)
         steps = self._steps(weights, numbers, ends[:, :1])
         if self.free:
             # Past a fold there is no equilibrium to leave.
-            speeds = field.rhs(ends, self._named(numbers)).norm(dim=-1).amax(1).numpy()
+            speeds = field.rhs(ends, named(self.free, numbers)).norm(dim=-1).amax(1).numpy()
             steps[speeds * self.route.time_scale() > _AT_REST * np.linalg.norm(steps, axis=1)] = (
                 np.nan
             )
@@ -135,7 +132,8 @@ class Manifold:
 
         def f(x: np.ndarray, members: np.ndarray) -> np.ndarray:
             return (
-                self._sense * field.rhs(torch.from_numpy(x), self._named(numbers[members])).numpy()
+                self._sense
+                * field.rhs(torch.from_numpy(x), named(self.free, numbers[members])).numpy()
             )
 
         duration = sum(

@@ -68,7 +68,7 @@ def mirrored(samples: Samples, reversor: Matrix) -> Samples:
     )
 
 
-def clock_factor(system: System, samples: Samples) -> float | None:
+def clock_factor(system: System, samples: Samples, least_cosine: float = 0.95) -> float | None:
     """By what to multiply the times so that the samples move at the speed that f prescribes.
 
     None if they do not follow f closely enough to tell.
@@ -78,6 +78,6 @@ def clock_factor(system: System, samples: Samples) -> float | None:
     middles = system.rhs(States((modes[1:] + modes[:-1]) / 2, samples.resolution))
     predicted = as_real(middles).numpy() * np.diff(samples.times)[:, None]
     overlap, size = (moves * predicted).sum(), (predicted**2).sum()
-    if not overlap > 0.95 * np.sqrt((moves**2).sum() * size):
+    if not overlap > least_cosine * np.sqrt((moves**2).sum() * size):
         return None
     return float(overlap / size)

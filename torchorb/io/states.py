@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.guesses.samples import Samples
+from torchorb.guesses.samples import Samples, clock_factor
 from torchorb.io.arrays import Contents, read_contents
 from torchorb.io.auto_solutions import is_solution_file, read_solution
 from torchorb.io.orbit_file import is_orbit_file, read_orbit
@@ -181,12 +182,41 @@ def _bvp_solutions(contents: Contents) -> list[str]:
     return [name for name in meshes if f"{name}/y" in contents.arrays]
 
 
+def _leading_columns(system: System, contents: Contents, clocks: list[str]) -> Samples | None:
+    """XPPAUT writes the time, the variables, and then any auxiliary quantities.
+
+    Those are left out only if the columns before them follow f, so that no wrong table passes.
+    """
+    table, size = contents.table, system.space().components
+    if table is None or system.space().resolution or min(table.shape) <= size + 1:
+        return None
+    if clocks and clocks != list(contents.arrays)[:1]:
+        return None
+    samples = samples_from_arrays(system, table[:, 0], table[:, 1 : size + 1])
+    unwrapped = replace(samples, modes=system.space().unwrapped(samples.modes))
+    if clock_factor(system, unwrapped, least_cosine=0.7) is None:
+        raise InputError(
+            f"it has {table.shape[1] - 1} columns after the time, {system.name} has {size} "
+            f"components, and the first {size} do not follow f; pick them as FILE:TIME,A,B,..."
+        )
+    return samples
+
+
 def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
     clocks = [name for name in contents.arrays if name.casefold() in _TIME_NAMES]
     if not picks and len(solved := _bvp_solutions(contents)) == 1:
         picks = solved
     if len(picks) == 1 and picks[0] in _bvp_solutions(contents):
         picks = [f"{picks[0]}/x", f"{picks[0]}/y"]
+    if (
+        not picks
+        and len(clocks) == 1
+        and system.names
+        and set(system.names) <= set(contents.arrays)
+    ):
+        picks = [*clocks, *system.names]
+    if not picks and (leading := _leading_columns(system, contents, clocks)):
+        return leading
     if not picks and len(clocks) == 1:
         others = [n for n, a in contents.arrays.items() if n not in clocks and a.size > 1]
         if contents.table is None:

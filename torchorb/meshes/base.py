@@ -86,6 +86,10 @@ class Mesh(Batched, ABC):
         """Of the nodes: (batch, sections + 2)."""
 
     @abstractmethod
+    def slowed(self, factor: float, still: float) -> Self:
+        """With every node's distance from the time `still` multiplied by a factor."""
+
+    @abstractmethod
     def weights(self) -> Tensor:
         """Of the quadrature points: (batch, points)."""
 

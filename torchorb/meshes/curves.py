@@ -77,6 +77,12 @@ def progress(x: Tensor) -> Tensor:
     return fraction**3 * (10 - 15 * fraction + 6 * fraction**2)
 
 
+def length_shares(x: Tensor) -> Tensor:
+    """The arc length that falls to each node of (batch, nodes, size) curves: (batch, nodes)."""
+    chords = torch.linalg.vector_norm(x.diff(dim=1), dim=-1)
+    return (pad(chords, (1, 0)) + pad(chords, (0, 1))) / 2
+
+
 def as_real(modes: Tensor) -> Tensor:
     """Complex -> interleaved real and imaginary parts."""
     return torch.view_as_real(modes).flatten(-2)

@@ -1,6 +1,7 @@
 """Placing the edges of elements: splitting, merging, corners and tails. One curve, on the host."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ _MOST_GROWTH = 30  # of a tail whose decay no eigenvalue predicts
 _TURN = 1.5 * math.pi  # the phase of an oscillation that one element holds to some four digits
 _FIRST_DECAYS = 7
 _FIRST_TURNS = 8
+_ORDER = 9  # the error in an element goes like this power of its length
+_MOST_NEW = 2**15  # more than any mesh may have
+_LINEAR_TAIL = 1e-4  # of the extent: this close to an end, its eigenvalue gives the decay
 
 
 class Cut(NamedTuple):
@@ -42,19 +46,28 @@ def filled_to_ladder(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return split(edges, parts)
 
 
-def _continued(length: float, duration: float, tail: Tail) -> np.ndarray:
+def _continued(length: float, duration: float, tail: Tail, first: float) -> np.ndarray:
     """Distances of new edges that cover `duration` beyond an element of the given length.
 
-    A decay needs only elements that double in length; an oscillation needs them all short.
+    A decay needs only elements that double in length; an oscillation needs them all short. Where
+    the `first` is bounded for accuracy's sake, that bound eases as the tail decays.
     """
     longest = _TURN / tail.frequency if tail.frequency > tail.rate else np.inf
-    count = math.ceil(math.log2(2 + duration / length) + duration / longest)
-    distances = np.minimum(length * 2.0 ** np.arange(1, count + 1).clip(0, 200), longest).cumsum()
-    return distances[: np.searchsorted(distances, duration) + 1] if duration > 0 else np.zeros(0)
+    distances = [0.0]
+    while distances[-1] < duration and len(distances) < _MOST_NEW:
+        eased = first * math.exp(min(tail.rate * distances[-1] / _ORDER, 50))
+        length = min(2 * length, longest, eased)
+        distances.append(distances[-1] + length)
+    return np.array(distances[1:])
 
 
-def _lengthened(edges: np.ndarray, durations: list[float], tails: tuple[Tail, Tail]) -> np.ndarray:
-    before, after = map(_continued, np.diff(edges)[[0, -1]], durations, tails)
+def _lengthened(
+    edges: np.ndarray,
+    durations: list[float],
+    tails: tuple[Tail, Tail],
+    firsts: Sequence[float] = (np.inf, np.inf),
+) -> np.ndarray:
+    before, after = map(_continued, np.diff(edges)[[0, -1]], durations, tails, firsts)
     return np.r_[edges[0] - before[::-1], edges, edges[-1] + after]
 
 
@@ -93,6 +106,14 @@ def _missing_time(cut: Cut, tail: Tail, target: float) -> float:
     return max(time, cut.duration * (min(excess, _MOST_GROWTH) if tail.is_neutral else 0.2))
 
 
+def _longest_in_tail(cut: Cut, tail: Tail, target: float, degree: int) -> float:
+    """The element that holds what is left of a decay to the target, by Chebyshev's error bound."""
+    if tail.is_neutral or not min(target, tail.longest_cut) < cut.remainder < _LINEAR_TAIL:
+        return np.inf
+    share = math.factorial(degree + 1) * target / cut.remainder / 10
+    return 4 / math.hypot(tail.rate, tail.frequency) * share ** (1 / (degree + 1))
+
+
 def _mergeable(edges: np.ndarray, excess: np.ndarray, degree: int) -> np.ndarray:
     """Every other inner edge whose two elements would do well as one."""
     lengths = np.diff(edges)
@@ -125,9 +146,15 @@ def adapted(
 ) -> np.ndarray:
     """New edges, given each element's error over the target."""
     excess, middles = np.nan_to_num(excess, nan=np.inf), (edges[1:] + edges[:-1]) / 2
-    for cut, depth in zip(cuts, (middles - edges[0], edges[-1] - middles), strict=True):
+    longest = [_longest_in_tail(*pair, target, degree) for pair in zip(cuts, tails, strict=True)]
+    depths = middles - edges[0], edges[-1] - middles
+    for cut, depth, length in zip(cuts, depths, longest, strict=True):
         # Pinning the end of a short tail causes a residual that no splitting removes.
-        excess[depth < cut.duration / 4] /= max(cut.remainder / target, 1)
+        outer = depth < cut.duration / 4
+        excess[outer] = np.maximum(
+            excess[outer] / max(cut.remainder / target, 1),
+            (np.diff(edges)[outer] / length).clip(0, _MOST_PARTS) ** degree,
+        )
     parts = np.ceil(excess.clip(1, _MOST_PARTS**degree) ** (1 / degree)).astype(int)
     crossed = np.searchsorted(edges, corners).clip(1, len(parts)) - 1
     parts[crossed] = np.minimum(parts[crossed], 2)
@@ -135,6 +162,6 @@ def adapted(
     finer = split(edges, parts)
     if not any(missing):
         finer = np.setdiff1d(finer, _mergeable(edges, excess, degree))
-    finer = _lengthened(_through(finer, corners), missing, tails)
+    finer = _lengthened(_through(finer, corners), missing, tails, longest)
     source = (np.searchsorted(edges, (finer[1:] + finer[:-1]) / 2) - 1).clip(0, len(parts) - 1)
     return filled_to_ladder(finer, (excess / parts**degree)[source])

@@ -91,6 +91,9 @@ class ElementMesh(Mesh):
         nodes = self._times_of(lobatto_rule(self.degree, 1, self.edges.device))
         return torch.cat([nodes[..., :-1].flatten(1), self.edges[:, -1:]], dim=1)
 
+    def slowed(self, factor: float, still: float) -> "ElementMesh":
+        return ElementMesh(still + factor * (self.edges - still), self.degree)
+
     def weights(self) -> Tensor:
         return (self.lengths[..., None] * self.rule.weights).flatten(1)
 

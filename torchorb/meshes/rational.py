@@ -1,7 +1,7 @@
 """The paper's mesh: one rational Chebyshev series over all time, so that no tail is cut off."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -46,6 +46,10 @@ class RationalMesh(Mesh):
     def times(self) -> Tensor:
         unit = unit_times(self.count, self.scale.device)
         return self.center[:, None] + self.scale[:, None] * unit
+
+    def slowed(self, factor: float, still: float) -> "RationalMesh":
+        center = still + factor * (self.center - still)
+        return replace(self, scale=factor * self.scale, center=center)
 
     def weights(self) -> Tensor:
         return self.scale[:, None] * self.grid.weights

@@ -172,7 +172,7 @@ def _confirmation(claim: Claim) -> Confirm:
 def _loosened(claim: Claim, now: Evidence) -> Claim | None:
     """Let the destination slide, or if it already does, the origin too."""
     if now.null_ends[1] and not claim.loose[1]:
-        return replace(claim, loose=(False, True))
+        return replace(claim, loose=(claim.loose[0], True))
     if now.null_ends[0] and not claim.loose[0]:
         return replace(claim, loose=(True, claim.loose[1]))
     return None

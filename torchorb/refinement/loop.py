@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchorb.ends.folds import onto_folds
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement import regrid, setup
@@ -68,6 +69,8 @@ def _with_polished_ends(problem: CurveProblem, attempts: Sequence[Attempt]) -> l
     if not may_be_off or (first.claim and any(first.claim.loose)):
         return list(attempts)
     curves = Curves.concatenate([each.curve for each in attempts])
+    if first.folds:
+        curves = onto_folds(curves, first.route, problem.free, first.folds)
     ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
     free = problem.named(curves.values.to(field.device).repeat_interleave(2, 0))
     enough = 1e-7 if first.phase in (Phase.SCREEN, Phase.ROUGH) else 1e-15

@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import route_of
 from torchorb.equations.base import VectorField
 from torchorb.guesses.base import Guess
+from torchorb.meshes.curves import Curves, length_shares
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS
 from torchorb.refinement.observer import Tag
@@ -38,7 +40,11 @@ def is_small(field: VectorField) -> bool:
 
 
 def first_attempt(
-    tag: Tag, guess: Guess, settings: Settings, is_impatient: bool = False
+    tag: Tag,
+    guess: Guess,
+    settings: Settings,
+    is_impatient: bool = False,
+    tangent: Curves | None = None,
 ) -> Attempt:
     """A guess on its first grid: a coarse one, unless the user's is no finer or the descent's."""
     route, is_descent = guess.route, settings.method == "descent"
@@ -59,7 +65,9 @@ def first_attempt(
     )
     # Local errors add up along a curve, and an audit elsewhere may sample a little higher.
     bound = 0.1 * settings.accuracy if settings.accuracy else 0.95 * settings.tol
-    return Attempt(tag, route, guess, curve, phase, bound, settings.iterations, is_impatient)
+    folds = folds_of(route, settings.free, spared=int(tangent is not None))
+    budget = settings.iterations
+    return Attempt(tag, route, guess, curve, phase, bound, budget, is_impatient, tangent, folds)
 
 
 def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> CurveProblem:
@@ -78,7 +86,7 @@ def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> C
         shortest_step = math.pi * float(mesh.scale) / (mesh.sections + 1)
         is_stiff = 0 < coupled < field.size and field.slowest_uncoupled() * shortest_step > math.pi
         scheme = OnRational(field, coupled, is_stiff, sawtooth=attempt.phase != Phase.POLISH)
-    return CurveProblem(scheme, settings.free, field.shift_axes)
+    return CurveProblem(scheme, settings.free, field.shift_axes, attempt.folds)
 
 
 def batch_key(attempt: Attempt) -> tuple[Any, ...]:
@@ -97,6 +105,7 @@ def batch_key(attempt: Attempt) -> tuple[Any, ...]:
         curve.mesh.kind,
         curve.mesh.sections,
         manner,
+        attempt.folds,
         own,
     )
 
@@ -118,16 +127,21 @@ def _slides(attempt: Attempt, claim: Claim, problem: CurveProblem) -> Tensor:
 
 
 def _anchor(attempt: Attempt, field: VectorField) -> Anchor | None:
-    """Confine the curve to the plane through it that is normal to the attempt's tangent."""
+    """Confine the curve to the plane through it that is normal to the attempt's tangent.
+
+    States are weighted by arc length, so the plane is the same on any mesh.
+    """
     if attempt.tangent is None:
         return None
     curve, tangent = attempt.curve, attempt.tangent.on(attempt.curve.mesh)
     x, along = field.pack(curve.modes), field.adopt(tangent)
     units = field.units(x, x.new_tensor([attempt.route.time_scale()]))
     weight = float(((x - x[:, :1]) / (1 if units is None else units)).norm(dim=-1).max())
-    gradient = field.coordinates.unit**2 * along / x.shape[1]
+    gradient = field.coordinates.unit**3 * along * length_shares(x)[..., None]
     anchor = Anchor(weight * gradient, weight * tangent.values.to(x), x.new_zeros(1))
-    return replace(anchor, level=anchor.of(x, curve.values.to(x)))
+    if not len(attempt.history):  # next to a fold, polishing the ends moves a guess a long way
+        curve = replace(attempt.guess.on(curve.mesh, curve.resolution), values=curve.values)
+    return replace(anchor, level=anchor.of(field.pack(curve.modes), curve.values.to(x)))
 
 
 def start_of(attempt: Attempt, problem: CurveProblem) -> Start:
@@ -145,12 +159,13 @@ def start_of(attempt: Attempt, problem: CurveProblem) -> Start:
     )
 
 
+def _has_exact_steps(problem: CurveProblem) -> bool:
+    return isinstance(problem.scheme, OnElements) and problem.scheme.coupled == problem.field.size
+
+
 def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> Method:
-    is_exact = (
-        isinstance(problem.scheme, OnElements) and problem.scheme.coupled == problem.field.size
-    )
     if attempt.phase == Phase.CONFIRM:
-        return Newton(0.0, 1e-7, 12) if is_exact else Newton(0.0, 3e-4, 400)
+        return Newton(0.0, 1e-7, 12) if _has_exact_steps(problem) else Newton(0.0, 3e-4, 400)
     if settings.method == "descent":
         return Descent(settings.max_step)
     phase = attempt.phase
@@ -201,6 +216,7 @@ def rule_for(attempts: Sequence[Attempt], problem: CurveProblem, settings: Setti
         rule = replace(rule, misfit=PARAMETER_DIGITS * 0.01 * goal, grid_share=0.05)
     if isinstance(problem.scheme, OnElements):  # stretching finds a little to gain for ever
         rule = replace(rule, patience=8, progress=0.1)
+        rule = replace(rule, is_exact=first.phase == Phase.CLOSE and _has_exact_steps(problem))
     if first.phase == Phase.ROUGH and first.curve.resolution:
         rule = replace(rule, misfit=np.maximum(rule.misfit, _FIRST_MISFIT))
     return replace(rule, patience=6, progress=0.2) if first.is_impatient else rule

@@ -13,6 +13,7 @@ from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import HISTORY
 from torchorb.refinement.passages import Passage
 from torchorb.solvers.driver import Stop
+from torchorb.solvers.folds import Folds
 
 CLAIMS = 3
 """How often a member may be held against a witness and then go on from it."""
@@ -128,6 +129,7 @@ class Attempt:
     """Gives up on slow progress early, for when there are other guesses to try."""
     tangent: Curves | None = None
     """In continuation, the direction across which the curve must move."""
+    folds: Folds | None = None
     history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY))
     seconds: float = 0.0
     past: tuple[Evidence, ...] = ()
@@ -155,5 +157,6 @@ class Attempt:
         return self.past[-1].level if self.past else 0.0
 
     def sought(self, free: tuple[str, ...]) -> tuple[str, ...]:
-        """The free parameters, without the one that a continuation varies."""
-        return free if self.tangent is None else free[1:]
+        """The free parameters, without one that a continuation varies or that a fold ties."""
+        others = (*(self.folds.tied if self.folds else ()), *(() if self.tangent is None else (0,)))
+        return tuple(name for index, name in enumerate(free) if index not in others)

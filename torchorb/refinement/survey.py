@@ -156,7 +156,10 @@ class Survey:
 
     @cached_property
     def algebraic_tails(self) -> tuple[bool, bool]:
-        """Which tails run along a neutral direction, judged a thousandth of the extent out."""
+        """Which tails run along a neutral direction, judged a thousandth of the extent out.
+
+        A fold is no line of equilibria, so no curve can creep there, and it is judged nearer in.
+        """
         if self.curve.resolution and not any(
             len(each.null) for each in self.attempt.route.spectra()
         ):
@@ -166,7 +169,10 @@ class Survey:
             (0, -1), self.route.tails(), self.route.spectra(), strict=True
         ):
             distances = (trace.x - trace.x[end]).norm(dim=-1)
-            index = (distances >= 1e-3 * self.profile.extent).nonzero()[end, 0]
+            is_fold = self.attempt.folds is not None and -end in self.attempt.folds.ends
+            index = (distances >= (2e-5 if is_fold else 1e-3) * self.profile.extent).nonzero()[
+                end, 0
+            ]
             rate = float(trace.velocity[index].norm() / distances[index])
             slow.append(bool(len(spectrum.null)) and rate < _SLOW_TAIL * tail.rate)
         return slow[0], slow[1]

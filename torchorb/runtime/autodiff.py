@@ -26,6 +26,11 @@ def _pull_back(output: Tensor, source: Tensor, vector: Tensor, again: bool = Fal
     )[0]
 
 
+def gradient(total: Tensor, source: Tensor) -> Tensor:
+    """Of a scalar, recorded so that it can be differentiated again."""
+    return _pull_back(total, source, torch.ones_like(total), again=True)
+
+
 def linearize(function: Callable[[Tensor], Tensor], at: Tensor) -> Linearization:
     """Record `function` once; the tangent is the adjoint of the adjoint.
 

@@ -46,6 +46,8 @@ class StopRule:
     """Below this gap, one step without progress means that only rounding is left."""
     grid_share: float = 0.0
     """Stop once the misfit is below this multiple of the truncation error."""
+    is_exact: bool = False
+    """Whether steps solve their model, so that one which lands as foreseen is the last."""
     patience: int = 10
     progress: float = 0.01
     """A member stalls when its cost falls by less than this share in `patience` checks."""
@@ -61,11 +63,15 @@ class StopRule:
         share = self.grid_share * np.where(now["cost"] > 0.7 * recent[:, -1], 6, 1)
         # A curve with too short a tail gains a little for ever by sliding away from it.
         is_cut_short = (now["misfit"] < np.minimum(now["cut"], 0.05)) & (self.grid_share > 0)
+        with np.errstate(invalid="ignore"):  # there is no earlier cost at the first check
+            has_landed = now["cost"] ** 2 < 2 * (1 - now["promise"]) * recent[:, -1] ** 2
+        has_landed &= now["misfit"] <= np.maximum(0.3 * now["truncation"], 0.1 * now["cut"])
+        has_landed &= self.is_exact & (now["misfit"] < 1e-6) & np.isfinite(recent[:, -1])
         conditions = [
             ~np.isfinite(now["cost"]),
             now["arc_length"] <= 1e-4 * ledger["length"],
             (now["misfit"] <= misfit) & (now["gap"] <= gap) & (now["J_arc"] <= self.J_arc),
-            (now["misfit"] <= share * now["truncation"]) & (now["misfit"] < 0.05),
+            ((now["misfit"] <= share * now["truncation"]) & (now["misfit"] < 0.05)) | has_landed,
             (now["cost"] > (1 - self.progress) * recent[:, 0])
             | (now["promise"] < 1e-5)
             | (is_cut_short & (now["cost"] > 0.7 * recent[:, -3:][:, 0]))

@@ -8,26 +8,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchorb.equations.base import Free, VectorField
+from torchorb.equations.base import VectorField, named
 from torchorb.linalg.cg import Operator, dot
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.meshes.curves import progress
 from torchorb.runtime import autodiff
 from torchorb.runtime.batched import per_member
+from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Model
 from torchorb.solvers.steady import SteadyProblem
 
 _CHORD_STEPS = 3
 _NEARBY = 0.3
+_ROUNDING = 1e-10
 
 
 def end_sections(x: Tensor) -> Tensor:
     return x[:, :: x.shape[1] - 1]
-
-
-def named(free: tuple[str, ...], values: Tensor) -> Free:
-    return dict(zip(free, values.unbind(1), strict=True))
 
 
 class ExtraUnknowns:
@@ -38,12 +36,24 @@ class ExtraUnknowns:
     """
 
     def __init__(
-        self, field: VectorField, free: tuple[str, ...], shift_axes: tuple[int, ...], point: Iterate
+        self,
+        field: VectorField,
+        free: tuple[str, ...],
+        shift_axes: tuple[int, ...],
+        point: Iterate,
+        folds: Folds | None = None,
     ) -> None:
         self.field, self.free, self.shift_axes, self.point = field, free, shift_axes, point
-        self.blend, self.ends = progress(point.x), end_sections(point.x)
+        self.blend, self.ends, self.folds = progress(point.x), end_sections(point.x), folds
         slides = point.terms.slides
+        self.directions = torch.diag_embed(torch.ones_like(point.values))
+        """The change of all parameters that goes with each one's, column by column."""
+        if folds:
+            self.directions, along_folds = folds.tangents(field, free, self.ends, point.values)
         self.forcings, self.latent_forcings, slopes = self._parameter_effects()
+        if folds:
+            for slope, along in zip(slopes, along_folds.unbind(1), strict=True):
+                slope[:, folds.ends] = along[:, folds.ends]
         self.end_slopes = [*slopes, *(() if slides is None else slides.unbind(1))]
         self.lifts = [self._spread(slope) for slope in self.end_slopes]
         for axis in shift_axes:
@@ -55,9 +65,9 @@ class ExtraUnknowns:
 
     @cached_property
     def _steady_response(self) -> Operator:
-        steady = SteadyProblem(self.field, self.free)
         values = self.point.values.repeat_interleave(2, 0)
-        return steady.response(steady.start(self.ends.flatten(0, 1)[:, None], values))
+        states = self.ends.flatten(0, 1)[:, None]
+        return SteadyProblem(self.field, self.free).response(states, values)
 
     def _response(self, forcing: Tensor) -> Tensor:
         """The move of the ends, (batch, 2, size), that cancels a forcing without sliding them."""
@@ -69,8 +79,7 @@ class ExtraUnknowns:
     def _in_parameters(self, states: Tensor) -> list[Tensor]:
         values = self.point.values
         effect = autodiff.linearize(lambda v: self.field.rhs(states, named(self.free, v)), values)
-        units = torch.eye(len(self.free), dtype=values.dtype, device=values.device)
-        return [effect.tangent(unit.expand_as(values)) for unit in units]
+        return [effect.tangent(direction) for direction in self.directions.unbind(2)]
 
     def _parameter_effects(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """For each free parameter p: ∂f/∂p at the quadrature points, how that would change if the
@@ -99,15 +108,40 @@ class ExtraUnknowns:
             [self._response(each[0]) for each in parts],
         )
 
+    def _at_rest(self, ends: Tensor, values: Tensor) -> Tensor:
+        """Predicted ends after chord steps. Tiny steps that do not shrink are rounding, which next
+        to a fold would shake the whole curve by more than a witness can bear.
+        """
+        corrected, sizes = ends, []
+        for _ in range(_CHORD_STEPS):
+            step = self._response(self.field.rhs(corrected, named(self.free, values)))
+            corrected = corrected + step
+            sizes.append(torch.linalg.vector_norm(step, dim=-1, keepdim=True))
+        largest = _ROUNDING * torch.linalg.vector_norm(ends, dim=-1, keepdim=True)
+        is_noise = (sizes[0] < largest) & (sizes[0] <= 3 * torch.maximum(sizes[-2], sizes[-1]))
+        return ends.where(is_noise, corrected)
+
+    def _on_folds(
+        self, folds: Folds, ends: Tensor, values: Tensor, changes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """An end that slides keeps its distance from its fold."""
+        field, free, slid = self.field, self.free, 0 * ends
+        if (slides := self.point.terms.slides) is not None:
+            slid = self.ends - folds.settled(field, free, self.ends, self.point.values, 2)[0]
+            slid = slid + (changes[:, len(free) : len(self.end_slopes), None, None] * slides).sum(1)
+        ends, values = folds.settled(field, free, ends - slid, values, _CHORD_STEPS)
+        return ends + slid, values
+
     def moved(self, x: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
         """Curves x, and the free parameters, after changes (batch, unknowns)."""
         field, count = self.field, len(self.end_slopes)
-        values = self.point.values + changes[:, : len(self.free)]
+        values = self.point.values + (self.directions @ changes[:, : len(self.free), None])[..., 0]
         if count:
             slopes = torch.stack(self.end_slopes, dim=1)
             ends = self.ends + (changes[:, :count, None, None] * slopes).sum(1)
-            for _ in range(_CHORD_STEPS):
-                ends = ends + self._response(field.rhs(ends, named(self.free, values)))
+            if self.folds:
+                ends, values = self._on_folds(self.folds, ends, values, changes)
+            ends = self._at_rest(ends, values)
             x = x + self._spread(ends - self.ends)
         for axis, shift in zip(self.shift_axes, changes[:, count:].unbind(1), strict=True):
             x = field.pack(

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchorb.equations.base import Free, VectorField
+from torchorb.equations.base import Free, VectorField, named
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
-from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, end_sections, named
+from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, end_sections
+from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import Equations, Iterate, Jacobian, Scheme, Start, times_vectors
 from torchorb.solvers.levenberg import Model
 
@@ -26,6 +27,7 @@ class CurveProblem:
     scheme: Scheme
     free: tuple[str, ...] = ()
     shift_axes: tuple[int, ...] = ()
+    folds: Folds | None = None
 
     @property
     def field(self) -> VectorField:
@@ -136,7 +138,7 @@ class CurveProblem:
         evaluate: Callable[[Tensor, Tensor], Iterate],
     ) -> Model:
         point, scheme = interior.point, self.scheme
-        extras = ExtraUnknowns(self.field, self.free, self.shift_axes, point)
+        extras = ExtraUnknowns(self.field, self.free, self.shift_axes, point, self.folds)
         columns = []
         for index, lift in enumerate(extras.lifts):
             values, slopes = point.mesh.sample(lift)
@@ -164,7 +166,8 @@ class CurveProblem:
         anchor_row = None
         if anchor := point.terms.anchor:
             border = torch.stack([(anchor.along * lift).sum((1, 2)) for lift in extras.lifts], 1)
-            border = border + pad(anchor.along_values, (0, count - len(self.free)))
+            along_values = (anchor.along_values[:, None] @ extras.directions)[:, 0]
+            border = border + pad(along_values, (0, count - len(self.free)))
             inner = point.plain(anchor.along[:, 1:-1]) / scheme.node_weights(point)
             gap = anchor.of(point.x, point.values) - anchor.level
             gradient = torch.cat([inner.flatten(1), border * units], dim=1)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import FIXED, Free, VectorField
+from torchorb.equations.base import FIXED, Free, VectorField, named
 from torchorb.linalg.cg import Operator, conjugate_gradients
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.runtime.autodiff import Linearization
@@ -20,6 +20,7 @@ DENSE_SIZE = 512
 """Up to this many coordinates the preconditioner is the exact inverse."""
 _SAMPLES = 8
 _PASSES = 3
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,12 @@ class SteadyProblem:
         self.field, self.free = field, free
         self.coupled = min(field.size, DENSE_SIZE)
 
-    def _free(self, values: Tensor) -> Free:
-        return dict(zip(self.free, values.unbind(1), strict=True))
-
     def start(self, x: Tensor, values: Tensor | None = None) -> Steady:
         values = x.new_empty(len(x), 0) if values is None else values
-        return self._evaluate(x, values, *self.field.balance(x, self._free(values)))
+        return self._evaluate(x, values, *self.field.balance(x, named(self.free, values)))
 
     def _evaluate(self, x: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> Steady:
-        residual = rows * self.field.rhs(x, self._free(values))
+        residual = rows * self.field.rhs(x, named(self.free, values))
         return Steady(x, values, rows, columns, residual, squared_norm(residual))
 
     def moved(self, point: Steady, step: Tensor) -> Steady:
@@ -57,14 +55,14 @@ class SteadyProblem:
         return self._evaluate(x, point.values, point.rows, point.columns)
 
     def linearize(self, point: Steady) -> Linearization:
-        raw = self.field.linearize(point.x, self._free(point.values))
+        raw = self.field.linearize(point.x, named(self.free, point.values))
         return Linearization(
             lambda z: point.rows * raw.tangent(point.columns * z),
             lambda r: point.columns * raw.adjoint(point.rows * r),
         )
 
     def model(self, point: Steady, damping: Tensor) -> Model:
-        count, free = self.coupled, self._free(point.values)
+        count, free = self.coupled, named(self.free, point.values)
         blocks = self.field.jacobian(point.x, count, free)[:, 0]
         blocks = point.rows.mT[:, :count] * blocks * point.columns[..., :count]
         gram = blocks.mT @ blocks
@@ -93,15 +91,22 @@ class SteadyProblem:
         downhill = -scaled.adjoint(point.residual)[:, 0]
         return Model(point, damping, downhill, normal, precondition, partial(self.moved, point))
 
-    def response(self, point: Steady) -> Operator:
+    def response(self, x: Tensor, values: Tensor) -> Operator:
         """Maps a forcing, (batch, 1, size), to the smallest dx with A dx + forcing = 0."""
-        model = self.model(point, torch.full_like(point.cost, 1e-12))
+        if self.coupled == self.field.size:
+            blocks = self.field.jacobian(x, self.coupled, named(self.free, values))
+            rows, columns = self.field.balance(x, named(self.free, values), blocks)
+            scaled = rows.mT * blocks[:, 0] * columns
+            gram = scaled.mT @ scaled
+            gram.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+            root = inverse_root(gram)
+            return lambda forcing: -columns * ((rows * forcing) @ scaled @ root.mT @ root)
+        point = self.start(x, values)
+        model = self.model(point, torch.full_like(point.cost, _RIDGE))
         adjoint = self.linearize(point).adjoint
 
         def respond(forcing: Tensor) -> Tensor:
             right = -adjoint(point.rows * forcing)[:, 0]
-            if self.coupled == self.field.size:
-                return point.columns * model.precondition(right)[:, None]
             step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-8, 500)
             return point.columns * step[:, None]
 

@@ -71,7 +71,7 @@ def _surprises(system: System, outcome: Outcome, free: tuple[str, ...]) -> Itera
             given, solved = system.parameters[name], attempt.curve.values[0, free.index(name)]
             yield f"{name} ended at {solved:.6g}, far from the {given:g} that was given"
     if attempt.guess.is_near and not attempt.tag.trial:
-        guess = attempt.guess.on(attempt.curve.mesh, space.resolution)
+        guess = attempt.guess.on(attempt.guess.elements(), space.resolution)
         before, after = (even_in_length(space, each) for each in (guess, attempt.curve))
         gap = float(space.norm(after - before).max() / space.norm(before - before[0]).max())
         if gap > _FAR:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import Route, routes_between
 from torchorb.equations.base import System
 from torchorb.equations.sensitivity import parameter_scales
@@ -33,6 +34,7 @@ _ALL_BUT_SOLVED = 1e-7
 def _rounds(request: Request, route: Route, free: tuple[str, ...]) -> Iterator[list[Guess]]:
     """Batches of further guesses, the most promising source first."""
     routes, is_loop = [route], route.is_loop()
+    free = () if folds_of(route, free) else free  # shots at other values would have no fold
     if is_loop or (request.movable and request.shift is None) or route.field().shift_axes:
         routes = routes_between(request.origin, route.destination, translates_only=True)
         if is_loop:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
@@ -116,6 +117,7 @@ def verify(
         return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
     route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
     attempt = Attempt(Tag(""), route, Guess.stored(route, curve), curve, Phase.CLOSE, tol, 0)
+    attempt = replace(attempt, folds=folds_of(route, settings.free))
     survey = Survey(attempt, settings.free, CPU)
     if survey.is_collapsed:
         return failed(Status.COLLAPSED, "The curve is a single state, or all but one.")

@@ -2,232 +2,202 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.routes import route_of, symmetries_of
-from torchorb.equations.base import System
-from torchorb.guesses.base import Guess
-from torchorb.meshes.curves import Curves
-from torchorb.refinement.loop import Refiner
-from torchorb.refinement.observer import Observer, Tag
-from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome, to_orbit
-from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt
-from torchorb.refinement.state import Phase
+from torchorb.equations.sensitivity import parameter_scales
+from torchorb.meshes.curves import Curves, even_in_length
+from torchorb.refinement.observer import Observer
+from torchorb.refinement.orbit import Orbit
 from torchorb.studies.branches import limits
+from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.geometry import Geometry
-from torchorb.studies.branches.records import NON_HYPERBOLIC, Event
+from torchorb.studies.branches.metric import Arc, Metric, combined
+from torchorb.studies.branches.records import Event
 
-_FIRST_STEP, _LARGEST_STEP, _SMALLEST_STEP = 0.04, 0.15, 1e-4
+_FIRST_STEP, _LARGEST_STEP, _SMALLEST_STEP = 0.06, 0.35, 1e-4
 _SHORT_STEP = 0.01
+_AIMED_BEND, _LARGEST_BEND = 0.1, 0.35  # a correction, relative to its step
 _CORRECTOR_STEPS = 30
-_LOCATED, _ROUGHLY = 2e-7, 1e-2  # of the range of the varied parameter
+_LOCATED, _ROUGHLY = 1e-7, 1e-2  # of the range of the varied parameter
+_SAME = 0.02  # of an orbit's size
 
 
 class Step(NamedTuple):
-    outcome: Outcome
-    settings: Settings
+    orbit: Orbit
     curve: Curves
-    """With the varied parameter among its values."""
-
-    @property
-    def status(self) -> Status:
-        return self.outcome.status
+    geometry: Geometry | None
+    """Of an ODE's orbit."""
 
 
 class Follower:
-    """Distances along the branch add the change of the curve, relative to its size, to those of the
-    parameters, relative to their ranges. The varied parameter is the first of a curve's values.
+    """Holds the steps so far, and adds more until the varied parameter equals `end`.
+
+    A branch that is born at a `source` value of that parameter sets off away from it.
     """
 
     def __init__(
-        self,
-        system: System,
-        start: Orbit,
-        name: str,
-        end: float,
-        settings: Settings,
-        observer: Observer,
+        self, corrector: Corrector, end: float, observer: Observer, source: float | None = None
     ) -> None:
-        self.system, self.start, self.name, self.end = system, start, name, end
-        self.settings, self.observer = settings, observer
-        self.free = (name, *settings.free)
-        self.first = self.curve(start)
-        self.symmetries = symmetries_of(system, self.first, 1e-9)
-        self.span = end - system.parameters[name]
-        modes = self.first.modes[0]
-        self.size = float(system.space(self.first.resolution).norm(modes - modes[0]).max())
-        self.orbits: list[Orbit] = []
-        self.rates: list[tuple[float, float]] = []
+        self.corrector, self.end, self.observer = corrector, end, observer
+        self.name, self.span = corrector.name, end - corrector.start.parameters[corrector.name]
+        self._first_change = _FIRST_STEP * self.span
+        if source is not None:
+            self._first_change = 0.12 * (corrector.start.parameters[self.name] - source)
+        self.steps: list[Step] = []
         self.ending: Event | None = None
+        self._rates: list[limits.Rates] = []
 
-    def curve(self, orbit: Orbit) -> Curves:
-        return curve_of(orbit, self.system, self.free)
+    @property
+    def values(self) -> np.ndarray:
+        """(steps, parameters), the varied one first."""
+        return np.array([step.curve.values[0].numpy() for step in self.steps])
 
-    def _system_at(self, curve: Curves) -> System:
-        values = curve.values[0].tolist()
-        return self.system.with_parameters(**dict(zip(self.free, values, strict=True)))
+    @cached_property
+    def _scales(self) -> Tensor:
+        corrector, first = self.corrector, self.corrector.first
+        field = corrector.system.field(first.resolution, corrector.symmetries)
+        given = {name: corrector.start.parameters[name] for name in corrector.free}
+        return parameter_scales(field, field.pack(first.modes[0, ::4]), given)
 
-    def geometry(self, orbit: Orbit) -> Geometry:
-        """For an ODE only."""
-        curve = self.curve(orbit)
-        route = route_of(self._system_at(curve), curve, self.symmetries)
-        return Geometry(route, curve)
+    def arc(self, first: int, base: int, last: int) -> Arc:
+        """Through the steps from `first` to `last`, on the grids of one of them.
 
-    def _inner(self, step: Curves, other: Tensor) -> float:
-        norm = self.system.space(step.resolution).norm
-        return float((norm(step.modes + other) ** 2 - norm(step.modes - other) ** 2).mean()) / 4
-
-    def length(self, step: Curves) -> float:
-        shape = self._inner(step, step.modes) / self.size**2
-        return math.sqrt(shape + float((step.values / self.ranges()).square().sum()))
-
-    def ranges(self) -> Tensor:
-        """A free parameter's range is its size or, if more, what the first step suggests."""
-        ranges = torch.full_like(self.first.values[0], math.inf)
-        if len(self.orbits) > 1:
-            values = [[orbit.parameters[name] for name in self.free] for orbit in self.orbits[:2]]
-            first, second = ranges.new_tensor(values)
-            change = (second - first).abs()
-            ranges = torch.maximum(first.abs(), change * abs(self.span) / change[0])
+        The varied parameter counts against its range, and a free one against its scale or, if that
+        is more, the range which the first step suggests.
+        """
+        ranges = self._scales.clone()
+        if len(self.steps) > 1:
+            change = (self.steps[1].curve.values - self.steps[0].curve.values)[0].abs()
+            ranges = ranges.maximum(change * abs(self.span) / change[0])
         ranges[0] = abs(self.span)
-        return ranges.where(ranges > 1e-9 * abs(self.span), math.inf)
-
-    def difference(self, later: Curves, earlier: Curves) -> Curves:
-        """later - earlier on the later grid, without any part that only slides in time."""
-        space, times = self.system.space(later.resolution), later.mesh.times()
-        change = later.modes - space.adopt(earlier.on(later.mesh))
-        nudge = 1e-3 * float(times.diff().min())
-        flow = later.at(times + nudge) - later.at(times - nudge)
-        slide = replace(later, modes=flow * self.size / space.norm(flow).max())
-        change = change - slide.modes * self._inner(slide, change) / self._inner(slide, slide.modes)
-        return replace(later, modes=change, values=later.values - earlier.values)
-
-    def solve(
-        self,
-        guess: Curves,
-        tangent: Curves | None,
-        tag: Tag | None = None,
-        observer: Observer | None = None,
-    ) -> Step:
-        """Correct across the tangent; with none, at the guess's own value of the parameter."""
-        system = self._system_at(guess)
-        if tangent is not None:
-            weights = self.ranges() ** -2
-            tangent = replace(
-                tangent, modes=tangent.modes / self.size**2, values=tangent.values * weights
-            )
-        limit = self.settings.max_iterations or (_CORRECTOR_STEPS if self.orbits else None)
-        free = self.free[1:] if tangent is None else self.free
-        settings = replace(self.settings, free=free, max_iterations=limit)
-        route = route_of(
-            system, guess, self.symmetries, (self.start.origin, self.start.destination)
-        )
-        attempt = first_attempt(
-            tag or Tag(f"step {len(self.orbits):04d}"), Guess.stored(route, guess), settings
-        )
-        attempt = replace(attempt, phase=Phase.CLOSE, tangent=tangent)
-        outcome = next(Refiner(settings, observer or self.observer).refine([attempt]))
-        curve = outcome.attempt.curve
-        values = torch.cat([guess.values[:, :1], curve.values], dim=1)[:, -len(self.free) :]
-        return Step(outcome, settings, replace(curve, values=values))
-
-    def orbit(self, step: Step) -> Orbit:
-        orbit = to_orbit(step.outcome, step.settings, self.first.end(-1))
-        orbit.shift = (orbit.shift + self.start.shift) % 1.0
-        return orbit
+        curve = self.steps[base].curve
+        metric = Metric.near(curve, self.corrector.system.space(curve.resolution), ranges)
+        return Arc.through(metric, [step.curve for step in self.steps[max(first, 0) : last + 1]])
 
     def add(self, orbit: Orbit) -> None:
-        self.orbits.append(orbit)
-        if not orbit.domain:
-            self.rates.append(limits.tail_rates(self.geometry(orbit)))
+        curve = self.corrector.curve(orbit)
+        geometry = None if orbit.domain else self.corrector.geometry(curve)
+        self.steps.append(Step(orbit, curve, geometry))
+        if geometry:
+            self._rates.append(limits.tail_rates(geometry))
 
-    def publish(self, step: Step) -> None:
-        self.add(self.orbit(step))
-        self.observer.finished(step.outcome.attempt.tag.name, self.orbits[-1])
+    def _publish(self, orbit: Orbit) -> None:
+        self.add(orbit)
+        self.observer.finished(orbit.settings["member"], orbit)
 
     def _limit(self, tolerance: float) -> str:
         """If the branch is known this well to end short of its goal, record that and say so."""
-        values = np.array([[orbit.parameters[name] for name in self.free] for orbit in self.orbits])
-        found, last = limits.limit(self.rates, values), self.orbits[-1]
+        found, last = limits.limit(self._rates, self.values), self.steps[-1].orbit
+        if found is not None and last.arc_length < 0.7 * self.steps[-4].orbit.arc_length:
+            found = limits.at_bogdanov_takens(found, self.corrector, self.steps[-1].curve) or found
         if found is None or found.uncertainty[0] > tolerance * abs(self.span):
             return ""
         if (found.values[0] - self.end) / self.span > _LOCATED:
             return ""
-        parameters = last.parameters | dict(zip(self.free, found.values.tolist(), strict=True))
-        self.ending = Event(NON_HYPERBOLIC, parameters, last, len(self.orbits) - 1)
-        return (
-            f"the branch ends at {self.name} = {found.values[0]:.8g} ± {found.uncertainty[0]:.0e}, "
-            "where an end is no longer hyperbolic"
-        )
+        solved = dict(zip(self.corrector.free, found.values.tolist(), strict=True))
+        self.ending = Event(found.kind, last.parameters | solved, last, len(self.steps) - 1)
+        error = f" ± {found.uncertainty[0]:.0e}" if found.uncertainty[0] else ""
+        return f"the branch ends at {self.name} = {found.values[0]:.8g}{error}, {found.meaning}"
 
-    def share(self, curve: Curves) -> float:
+    def _share(self, curve: Curves) -> float:
         """0 at the first value of the parameter and 1 at the end."""
         return 1 + (float(curve.values[0, 0]) - self.end) / self.span
 
-    def direction(self) -> tuple[Curves, float]:
-        """The last secant as a unit vector, and its length; at first, the parameter's axis."""
-        last = self.curve(self.orbits[-1])
-        if len(self.orbits) == 1:
-            along = torch.zeros_like(last.values)
-            along[0, 0] = self.span
-            return replace(last, modes=0 * last.modes, values=along), _FIRST_STEP
-        secant = self.difference(last, self.curve(self.orbits[-2]))
-        length = self.length(secant)
-        return replace(secant, modes=secant.modes / length, values=secant.values / length), length
+    def _place_of(self, arc: Arc, share: float, low: float, high: float) -> float:
+        from scipy.optimize import brentq
 
-    def attempt(self, last: Curves, tangent: Curves, step: float) -> tuple[Step, float]:
-        """One predictor-corrector step, and its correction relative to the step."""
-        rate = float(tangent.values[0, 0]) / self.span
-        arrives = self.share(last) + 1.2 * step * rate >= 1
-        taken = (1 - self.share(last)) / rate if arrives else step
-        guess = replace(
-            last,
-            modes=last.modes + taken * tangent.modes,
-            values=last.values + taken * tangent.values,
+        return brentq(lambda place: self._share(arc.at(place)) - share, low, high)
+
+    def _has_closed(self, arc: Arc) -> bool:
+        """Whether the last step passed the first orbit again."""
+        if len(self.steps) < 4 or not self._share(self.steps[-2].curve) < 0 < self._share(
+            arc.at(0)
+        ):
+            return False
+        curve, first = arc.at(self._place_of(arc, 0, arc.places[-2], 0)), self.steps[0].curve
+        metric = arc.metric
+        shapes = [even_in_length(metric.space, each) for each in (curve, first)]
+        gap = metric.space.norm(shapes[0] - shapes[1]).max() / metric.size
+        return bool(
+            max(gap, ((curve.values - first.values) / metric.ranges[:-1]).abs().max()) < _SAME
         )
+
+    def _ahead(self) -> Arc:
+        """The parabola through the last three steps; at first, the varied parameter's axis."""
+        last = len(self.steps) - 1
+        arc = self.arc(last - 2, last, last)
+        if last:
+            return arc
+        behind = torch.zeros_like(arc.offsets[0].values)
+        behind[0, 0] = -self._first_change
+        offsets = replace(arc.offsets[0], values=behind), *arc.offsets
+        return replace(arc, places=(-abs(self._first_change / self.span), 0.0), offsets=offsets)
+
+    def _attempt(self, arc: Arc, step: float) -> tuple[Orbit | str, float]:
+        """The next orbit, or why there is none; and the correction relative to the step."""
+        arrives = self._share(arc.at(1.2 * step)) >= 1
+        guess = arc.at(self._place_of(arc, 1, 0, 1.2 * step) if arrives else step)
         if arrives:
             guess.values[0, 0] = self.end
-        solved = self.solve(guess, None if arrives else tangent)
-        if solved.status != Status.CONVERGED or self.share(solved.curve) > 1:
-            return solved, math.inf
-        correction = self.length(self.difference(solved.curve, guess))
+        draft = self.corrector.draft(
+            guess,
+            None if arrives else arc.across(step),
+            f"step {len(self.steps):04d}",
+            _CORRECTOR_STEPS,
+            self.observer,
+            limits.sharpening(self._rates),
+        )
+        if draft.failure:
+            return draft.failure, math.inf
+        offsets = [arc.metric.offset(curve) for curve in (guess, draft.curve)]
         # The first step has no secant yet, so it is judged against the largest step.
         # Nor does a secant improve as the step shrinks, so a tiny correction always passes.
-        return solved, correction / (
-            max(step, _SHORT_STEP) if len(self.orbits) > 1 else _LARGEST_STEP
-        )
+        scale = max(step, _SHORT_STEP) if len(self.steps) > 1 else _LARGEST_STEP
+        bend = arc.metric.length(combined((-1, 1), offsets)) / scale
+        if bend > _LARGEST_BEND or self._share(draft.curve) > 1:  # perhaps another branch
+            return "a sharp bend", bend
+        orbit = self.corrector.confirmed(draft)
+        return orbit if orbit.converged else orbit.status, bend
+
+    def _reason_to_stop(self, arc: Arc, max_steps: int) -> str:
+        if self._share(self.steps[-1].curve) < -1:
+            return f"the branch turned back and left the range of {self.name}"
+        if self._has_closed(arc):
+            return "the branch is a closed curve, and is back at its start"
+        if len(self.steps) > max_steps:
+            return f"{max_steps} steps are used up; raise --max-steps"
+        return self._limit(_LOCATED)
 
     def run(self, max_steps: int) -> tuple[bool, str]:
-        if not self.orbits:
-            solved = self.solve(self.first, None)
-            if solved.status != Status.CONVERGED:
-                return False, f"the starting curve does not converge ({solved.status})"
-            self.publish(solved)
-        growth = 1.0
-        while (share := self.share(last := self.curve(self.orbits[-1]))) < 1:
+        corrector, growth = self.corrector, 1.0
+        if not self.steps:
+            draft = corrector.draft(corrector.first, None, "step 0000", observer=self.observer)
+            if not (orbit := corrector.confirmed(draft)).converged:
+                return False, f"the starting curve does not converge ({orbit.status})"
+            self._publish(orbit)
+        while (share := self._share(self.steps[-1].curve)) < 1:
             self.observer.stage("continuing", round(100 * max(share, 0)), 100)
-            if share < -1:
-                return False, f"the branch turned back and left the range of {self.name}"
-            if len(self.orbits) > max_steps:
-                return False, f"{max_steps} steps are used up; raise --max-steps"
-            if reason := self._limit(_LOCATED):
+            if reason := self._reason_to_stop(arc := self._ahead(), max_steps):
                 return False, reason
-            tangent, step = self.direction()
-            step = min(min(growth, limits.longest_step(self.rates)) * step, _LARGEST_STEP)
-            solved, bend = self.attempt(last, tangent, step)
-            while bend > 0.4:  # so long a correction may have jumped to another branch
-                if (step := step / 2) < _SMALLEST_STEP:
-                    cause = "a sharp bend" if solved.status == Status.CONVERGED else solved.status
-                    stuck = f"no step beyond the last orbit converges ({cause})"
+            growth = min(growth, limits.longest_step(self._rates))
+            step = min(-arc.places[-2] * growth, _LARGEST_STEP)
+            result, bend = self._attempt(arc, step)
+            while isinstance(result, str):
+                if reason := self._limit(10 * _LOCATED):
+                    return False, reason
+                if (step := step / (2 if len(self.steps) > 1 else 4)) < _SMALLEST_STEP * min(
+                    1, -100 * arc.places[-2]
+                ):
+                    stuck = f"no step beyond the last orbit converges ({result})"
                     return False, self._limit(_ROUGHLY) or stuck
-                solved, bend = self.attempt(last, tangent, step)
-            self.publish(solved)
-            growth = 1.7 if bend < 0.1 else 1.0 if bend < 0.25 else 0.7
+                result, bend = self._attempt(arc, step)
+            self._publish(result)
+            # A parabola's error, relative to the step, goes like the step's square.
+            growth = float(np.clip(math.sqrt(_AIMED_BEND / max(bend, 1e-9)), 0.6, 2.0))
         self.observer.stage("continuing", 100, 100)
         return True, f"reached {self.name} = {self.end:g}"

@@ -8,8 +8,11 @@ import torch
 
 from torchorb.ends.routes import Route
 from torchorb.meshes.curves import Curves
+from torchorb.meshes.edges import split
 
 _FAR, _NEAR = 0.3, 1e-5  # of the curve's extent
+_DECAYS = 10
+_LONGEST_STEP, _MOST_STEPS = 8, 5000
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 
@@ -50,6 +53,25 @@ class Geometry:
             np.linalg.norm(self._part(end, self.leading(end)[0], gap)) / np.linalg.norm(gap)
         )
 
+    def neutral_offset(self, end: int) -> float:
+        """How far a tail still is from its fold once its hyperbolic part has died; else NaN."""
+        spectrum, leading = self.spectra[end], self.leading(end)
+        if len(spectrum.null) != 1 or not len(leading):
+            return np.nan
+        distances, index = self._distances[end], self._crossing(end, _FAR)
+        pair = [index + (1 if end else -1), index]
+        time = np.interp(_FAR * distances.max(), distances[pair], self._times[pair])
+        for _ in range(3):  # Newton's method, since a limit needs this to be smooth
+            nudge = 1e-4 * abs(np.diff(self._times[pair])[0])
+            near = np.linalg.norm(self._gap_at(end, [time, time + nudge]), axis=1)
+            time -= (near[0] - _FAR * distances.max()) * nudge / (near[1] - near[0])
+        gap = self._gap_at(end, [time - _DECAYS / spectrum.values[leading[0]].real])[0]
+        return float(np.linalg.norm(self._part(end, spectrum.null[0], gap)))
+
+    def _gap_at(self, end: int, times: list[float]) -> np.ndarray:
+        states = self.curve.at(torch.tensor([times], dtype=torch.float64))[0]
+        return self.field.pack(states - self.curve.modes[0, -end]).numpy()
+
     def tail_amplitude(self, end: int, error: float) -> np.ndarray:
         """The vector q in u - end ≈ q exp(rate t), for the slowest rate; zero if within `error`."""
         index, (far, near) = self.leading(end)[0], (self._crossing(end, s) for s in (_FAR, _NEAR))
@@ -63,7 +85,10 @@ class Geometry:
         """The same for the bounded solution of dφ/dt = -Aᵀ φ on a loop, whose sign is arbitrary.
 
         It is returned as the outer product with φ halfway along, which has no such freedom.
+        It is zero where the two rates are too far apart to tell.
         """
+        if self._adjoint is None:
+            return np.zeros(1)
         spectrum, (middle, tails) = self.spectra[end], self._adjoint
         index = spectrum.unstable[-1] if end else spectrum.stable[0]
         direction, growth, duration = tails[end]
@@ -86,7 +111,7 @@ class Geometry:
         return (halves[:, 1] @ halves[:, 0]).nan_to_num(0, 0, 0).numpy()
 
     @cached_property
-    def _adjoint(self) -> tuple[np.ndarray, list[tuple[np.ndarray, float, float]]]:
+    def _adjoint(self) -> tuple[np.ndarray, list[tuple[np.ndarray, float, float]]] | None:
         """Unit φ halfway along; and near each end its direction, log size, and time from there.
 
         φ is normal to both manifolds. The unstable one's tangents are carried forwards and the
@@ -96,6 +121,12 @@ class Geometry:
         times, x = self._times[first : last + 1], self._gaps[0, first : last + 1]
         travelled = np.linalg.norm(np.diff(x, axis=0), axis=1).cumsum()
         half = int(np.searchsorted(travelled, travelled[-1] / 2))
+        # Over a longer step, rounding in the leading growth would swamp the leading decay.
+        spread = max(abs(self.spectra[end].values[self.leading(end)[0]].real) for end in (0, 1))
+        parts = np.ceil(np.diff(times) * spread / _LONGEST_STEP).astype(int)
+        if parts.sum() > _MOST_STEPS:
+            return None
+        times, half = split(times, parts), int(parts[:half].sum())
         steps, (origin, destination) = self._propagators(times), self.spectra
 
         tangents = [_real_basis(origin.vectors[origin.unstable])]

@@ -2,6 +2,7 @@
 
 Towards a saddle-node, Hopf or Bogdanov-Takens point the tails grow without bound, so no step can
 arrive. The parameters are smooth functions of that rate, and are extrapolated to its zero.
+At an end on a fold, the tail's offset along the neutral direction takes the place of the rate.
 """
 
 from collections.abc import Sequence
@@ -9,31 +10,45 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchorb.errors import InputError
+from torchorb.guesses.bogdanov_takens import BogdanovTakens
+from torchorb.meshes.curves import Curves
+from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.geometry import Geometry
+from torchorb.studies.branches.records import NON_CENTRAL, NON_HYPERBOLIC
 
-_POINTS = 5
-_SMALL = 0.1  # of the largest rate along the branch
+_POINTS = 6
+_SMALL = 0.25  # of the largest rate along the branch
 _FALL = 0.45
+_BY_RATE = NON_HYPERBOLIC, "where an end is no longer hyperbolic"
+_BY_OFFSET = NON_CENTRAL, "where a tail no longer runs along its fold's neutral direction"
+_KINDS = (_BY_RATE, _BY_RATE, _BY_OFFSET, _BY_OFFSET)
+Rates = tuple[float, ...]
 
 
 class Limit(NamedTuple):
+    kind: str
+    meaning: str
     values: np.ndarray
     uncertainty: np.ndarray
-    """The change when the farthest step is left out."""
+    """How they change without the farthest step, or what the same change a step earlier foretells.
+
+    Either alone can be small by accident, and the larger is tripled.
+    """
 
 
-def tail_rates(geometry: Geometry) -> tuple[float, float]:
-    """The slowest rate at each end; NaN where the orbit does not depend on one."""
+def tail_rates(geometry: Geometry) -> Rates:
+    """The slowest rate at each end, then the neutral offsets; NaN for any that plays no part."""
 
     def rate(end: int) -> float:
         spectrum, leading = geometry.spectra[end], geometry.leading(end)
         is_used = len(leading) and not len(spectrum.centre) and geometry.slow_share(end) > 0.1
         return abs(spectrum.values[leading[0]].real) if is_used else np.nan
 
-    return rate(0), rate(1)
+    return rate(0), rate(1), geometry.neutral_offset(0), geometry.neutral_offset(1)
 
 
-def longest_step(rates: Sequence[tuple[float, float]]) -> float:
+def longest_step(rates: Sequence[Rates]) -> float:
     """As a multiple of the last step, the longest that leaves both rates clearly positive."""
     if len(rates) < 2:
         return np.inf
@@ -43,17 +58,50 @@ def longest_step(rates: Sequence[tuple[float, float]]) -> float:
     )
 
 
-def limit(rates: Sequence[tuple[float, float]], values: np.ndarray) -> Limit | None:
+def sharpening(rates: Sequence[Rates]) -> float:
+    """By how much to tighten the tolerance: an extrapolation magnifies the errors of its steps."""
+    series = np.array(rates)[:, :2] if rates else np.ones((1, 2))
+    return 100.0 if (series[-1] < _SMALL * np.fmax.reduce(series)).any() else 1.0
+
+
+def _at_zero(rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(np.vander(rates / rates[0], increasing=True), values)[0]
+
+
+def limit(rates: Sequence[Rates], values: np.ndarray) -> Limit | None:
     """Where (steps, parameters) values are heading, if a rate has become small and still falls."""
-    limits = []
-    for series in np.array(rates).T if len(rates) >= _POINTS else ():
+    if len(rates) < _POINTS:
+        return None
+    limits, values = [], values[-_POINTS:]
+    for kind, series in zip(_KINDS, np.array(rates).T, strict=True):
         last = series[-_POINTS:]
         if (np.diff(last) < 0).all() and last[-1] < _SMALL * np.nanmax(series):
-            best, other = (
-                np.linalg.solve(
-                    np.vander(last[-count:] / last[0], increasing=True), values[-count:]
-                )[0]
-                for count in (_POINTS, _POINTS - 1)
+            best, nearer, farther = (
+                _at_zero(last[part], values[part])
+                for part in (slice(None), slice(1, None), slice(-1))
             )
-            limits.append(Limit(best, abs(best - other)))
+            before = _at_zero(last[1:-1], values[1:-1]) - farther
+            trend = abs(before) * (last[-1] / last[0])
+            limits.append(Limit(*kind, best, 3 * np.maximum(abs(best - nearer), trend)))
     return min(limits, key=lambda each: each.uncertainty[0], default=None)
+
+
+def at_bogdanov_takens(found: Limit, corrector: Corrector, last: Curves) -> Limit | None:
+    """The exact point, if a loop is shrinking onto one where the limit was foreseen."""
+    route = corrector.route(last)
+    if len(corrector.free) != 2 or not route.is_loop():
+        return None
+    try:
+        point = BogdanovTakens.near(route.system, route.origin, (corrector.name, corrector.free[1]))
+    except InputError:
+        return None
+    values, way = point.point[-2:], abs(found.values - last.values[0].numpy())
+    is_foreseen = (
+        abs(values - found.values) <= np.minimum(0.05 * way, 10 * found.uncertainty) + 1e-9
+    )
+    extent = route.system.space().norm(last.modes - last.modes[:, :1]).max()
+    is_inside = np.linalg.norm(point.point[:-2] - route.origin.modes.real.numpy()) < extent
+    if not (is_foreseen.all() and is_inside):
+        return None
+    meaning = "a Bogdanov-Takens point, where the saddle is no longer hyperbolic"
+    return Limit(NON_HYPERBOLIC, meaning, values, 0 * values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchorb.refinement.orbit import Orbit
 
-FOLD, NON_HYPERBOLIC = "fold", "non-hyperbolic end"
+FOLD, NON_HYPERBOLIC, NON_CENTRAL = "fold", "non-hyperbolic end", "non-central end"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,110 @@
+"""The functions that follow branches. `out` and `progress` work as in `solving`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torchorb.api.inputs import State, SystemOrName, identify, load_system, read_state
+from torchorb.api.outputs import Folder, outputs, run_settings
+from torchorb.api.stored import OrbitOrFile, orbit_with_system, plot
+from torchorb.equations.base import System
+from torchorb.io.branch_files import write_branch
+from torchorb.refinement.observer import Observer
+from torchorb.refinement.settings import Settings
+from torchorb.studies.branches.continuation import check_request, follow
+from torchorb.studies.branches.records import Branch
+from torchorb.studies.branches.starts import Start, first_loop, first_two_pulse
+
+_DEFAULTS = Settings()
+
+
+def _branch(
+    system: System,
+    first: Callable[[Observer], Start | None],
+    goal: tuple[str, float, int],
+    settings: Settings,
+    where: tuple[Folder | None, bool],
+    **request: Any,
+) -> Branch:
+    """`goal` is the parameter, its end and the most steps; `where` is `out` and `progress`."""
+    (parameter, end, max_steps), (out, progress) = goal, where
+    check_request(system, parameter, end, settings, max_steps)
+    record = run_settings("continue", system, settings, **request, vary=parameter, end=end)
+    with outputs(progress) as output:
+        output.open_folder(out, record)
+        output.log(settings, crowded=True)
+        output.save()
+        done = sorted(output.run.orbits() if output.run else [], key=lambda o: o.settings["member"])
+        if (start := first(output.observer)) is None:
+            return Branch(parameter, [], False, "no first orbit was found there")
+        system = system.with_parameters(**start.orbit.parameters)
+        branch = follow(
+            system,
+            start.orbit,
+            parameter,
+            end,
+            settings,
+            max_steps,
+            output.observer,
+            done,
+            start.source,
+        )
+        if output.run and branch.orbits:
+            write_branch(output.run, branch, [parameter, *settings.free])
+            plot(output.run.path, orbits=False)
+    return branch
+
+
+def continue_orbit(
+    orbit: OrbitOrFile,
+    parameter: str,
+    end: float,
+    settings: Settings = _DEFAULTS,
+    *,
+    system: SystemOrName | None = None,
+    max_steps: int = 500,
+    two_pulse: bool = False,
+    out: Folder | None = None,
+    progress: bool = False,
+) -> Branch:
+    """Follow an orbit, through folds, until `parameter` equals `end`; locate its events.
+
+    Without `settings.free`, the parameters that were free for the orbit stay free. With
+    `two_pulse`, the branch is that of a two-pulse orbit beside the given loop.
+    """
+    start, equation = orbit_with_system(orbit, system)
+    if not settings.free:
+        earlier = start.settings.get("free", ())
+        settings = replace(settings, free=tuple(name for name in earlier if name != parameter))
+
+    def first(observer: Observer) -> Start | None:
+        if two_pulse:
+            return first_two_pulse(equation, start, parameter, end, settings, observer)
+        return Start(start)
+
+    request = {"start": identify(start)} | ({"two_pulse": True} if two_pulse else {})
+    goal = parameter, end, max_steps
+    return _branch(equation, first, goal, settings, (out, progress), **request)
+
+
+def continue_bogdanov_takens(
+    system: SystemOrName,
+    state: State,
+    parameter: str,
+    end: float,
+    settings: Settings,
+    *,
+    max_steps: int = 500,
+    out: Folder | None = None,
+    progress: bool = False,
+) -> Branch:
+    """Follow the loops that are born at an ODE's Bogdanov-Takens point.
+
+    The point is located from `state` and the system's parameters, by varying `parameter` and the
+    one in `settings.free`.
+    """
+    equation = load_system(system)
+    first = partial(first_loop, equation, read_state(equation, state)[1], parameter, settings)
+    goal = parameter, end, max_steps
+    return _branch(equation, first, goal, settings, (out, progress), point=identify(state))

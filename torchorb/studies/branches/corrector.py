@@ -1,0 +1,118 @@
+"""Solving for one orbit of a branch."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+
+from torchorb.ends.folds import folds_of, onto_folds
+from torchorb.ends.routes import Route, route_of, symmetries_of
+from torchorb.equations.base import System
+from torchorb.guesses.base import Guess
+from torchorb.meshes.curves import Curves
+from torchorb.refinement.loop import Refiner
+from torchorb.refinement.observer import SILENT, Observer, Tag
+from torchorb.refinement.orbit import Orbit, Status, curve_of
+from torchorb.refinement.outcome import Outcome, to_orbit
+from torchorb.refinement.settings import Settings
+from torchorb.refinement.setup import first_attempt
+from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.survey import solved_system
+from torchorb.solvers.folds import Folds
+from torchorb.studies.branches.geometry import Geometry
+from torchorb.symmetry.operations import Generators
+
+
+class Draft(NamedTuple):
+    """A solve that has stopped short of its witness, which is sought only for a curve to keep."""
+
+    state: Attempt | Outcome
+    refiner: Refiner
+    curve: Curves
+    """With the varied parameter among its values."""
+
+    @property
+    def failure(self) -> Status | None:
+        return self.state.status if isinstance(self.state, Outcome) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Corrector:
+    """The varied parameter, `name`, is the first of a curve's values."""
+
+    system: System
+    start: Orbit
+    name: str
+    settings: Settings
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return (self.name, *self.settings.free)
+
+    @cached_property
+    def first(self) -> Curves:
+        return self.curve(self.start)
+
+    @cached_property
+    def symmetries(self) -> Generators:
+        return symmetries_of(self.system, self.first, 1e-9)
+
+    @cached_property
+    def folds(self) -> Folds | None:
+        return folds_of(self.route(self.first), self.free, spared=1)
+
+    def curve(self, orbit: Orbit) -> Curves:
+        return curve_of(orbit, self.system, self.free)
+
+    def route(self, curve: Curves) -> Route:
+        labels = self.start.origin, self.start.destination
+        system = solved_system(self.system, curve, self.free)
+        return route_of(system, curve, self.symmetries, labels)
+
+    def geometry(self, curve: Curves) -> Geometry:
+        """For an ODE only."""
+        return Geometry(self.route(curve), curve)
+
+    def draft(
+        self,
+        guess: Curves,
+        across: Curves | None,
+        name: str,
+        iterations: int | None = None,
+        observer: Observer = SILENT,
+        sharpening: float = 1.0,
+    ) -> Draft:
+        """Correct within a plane; with none, at the guess's own value of the varied parameter."""
+        if self.folds:
+            guess = onto_folds(guess, self.route(guess), self.free, self.folds)
+        settings = replace(
+            self.settings,
+            free=self.settings.free if across is None else self.free,
+            tol=min(self.settings.tol, max(self.settings.tol / sharpening, 1e-9)),
+            max_iterations=self.settings.max_iterations or iterations,
+        )
+        stored = Guess.stored(self.route(guess), guess)
+        attempt = first_attempt(Tag(name), stored, settings, tangent=across)
+        refiner = Refiner(settings, observer)
+        state = next(
+            each
+            for each in refiner.steps([replace(attempt, phase=Phase.CLOSE)])
+            if isinstance(each, Outcome) or (each.claim and each.claim.is_within)
+        )
+        if isinstance(state, Outcome):
+            curve = state.attempt.curve
+        else:
+            assert state.claim is not None
+            curve = state.claim.curve
+        values = torch.cat([guess.values[:, :1], curve.values], dim=1)[:, -len(self.free) :]
+        return Draft(state, refiner, replace(curve, values=values))
+
+    def confirmed(self, draft: Draft) -> Orbit:
+        """With its verdict, whatever that is."""
+        outcome = draft.state
+        if isinstance(outcome, Attempt):
+            outcome = next(draft.refiner.refine([outcome]))
+        orbit = to_orbit(outcome, draft.refiner.settings, self.first.end(-1))
+        orbit.shift = (orbit.shift + self.start.shift) % 1.0
+        return orbit
