@@ -94,3 +94,23 @@ def test_outcomes_do_not_depend_on_the_batch(seeds):
 def test_the_whole_network_at_l_22(ks):
     pairs = [(orbit.origin, orbit.destination) for orbit in torchorb.search(ks).orbits]
     assert [a[1] + b[1] for a, b in pairs] == ["01", "02", "03", "12", "13", "22", "23", "32", "32"]
+
+
+def may_leonard():
+    def f(u):
+        return u * (1 - u - 0.8 * u.roll(-1, -1) - 1.3 * u.roll(1, -1))
+
+    return torchorb.ODE(f, 3, names=list("xyz"))
+
+
+def test_invariant_planes_rule_orbits_out():
+    (orbit,) = torchorb.connect(may_leonard(), torchorb.Member([1, 0, 0], [0, 1, 0]))
+    assert not orbit.converged and "The plane on which x is zero" in orbit.advice
+
+
+@pytest.mark.slow
+def test_a_search_skips_what_planes_forbid_and_lines_that_are_accounted_for():
+    network = torchorb.search(may_leonard())
+    outcomes = {(member.outcome, member.detail[:11]) for member in network.members}
+    assert {("impossible", "The plane o"), ("not refined", "every orbit")} <= outcomes
+    assert len(network.orbits) == 13

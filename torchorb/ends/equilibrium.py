@@ -120,6 +120,8 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
             if not is_root:
                 return None
         state = field.states(x[0, 0])
+        for index in system.invariant_planes():  # rounding off a plane would grow along an orbit
+            state.modes[index] *= state.modes[index].abs() > 1e-14 * state.modes.abs().max()
         enough = 2e-3 if len(state.modes) >= LARGE_STATE else 1e-11
         # A solve must be able to refine further than its ends.
         is_finest = field.space.grown(3) == field.space.grown(4)

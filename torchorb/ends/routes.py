@@ -125,6 +125,31 @@ class Route:
             replace(self, symmetries=(*self.symmetries, Matrix(np.diag(signs)))) if flat else self
         )
 
+    def obstacle(self) -> str:
+        """Why invariant coordinate planes forbid any orbit at these parameters, if they do.
+
+        No orbit crosses such a plane. One that leaves an end on an attracting plane, or arrives at
+        an end on a repelling one, lies in that plane throughout.
+        """
+        if not (planes := list(self.system.invariant_planes())):
+            return ""
+        field, states = self.system.field(), torch.stack(self.ends()).real
+        jacobians = field.jacobian(states[None], field.size)[0].numpy()
+        signs = (states.sign() * (states.abs() > 1e-9 * states.abs().max())).numpy()[:, planes]
+        rates = jacobians[:, planes, planes] * [[-1], [1]]
+        is_held = ((signs == 0) & (rates > 1e-8 * abs(jacobians).max())).any(0)
+        is_parted = (signs[0] * signs[1] < 0) | (is_held & signs.any(0))
+        if is_parted.any():
+            index = planes[is_parted.argmax()]
+            name = self.system.names[index] if self.system.names else f"component {index}"
+            return f"The plane on which {name} is zero is invariant, and keeps these ends apart."
+        loose = np.setdiff1d(np.arange(field.size), np.array(planes)[is_held])
+        first, last = (np.linalg.eigvals(each[np.ix_(loose, loose)]).real for each in jacobians)
+        noise = 1e-8 * abs(jacobians).max()
+        if is_held.any() and ((first < -noise).all() or (last > noise).all()):
+            return "Invariant planes hold the orbit where it cannot both leave and arrive."
+        return ""
+
     def bonus_dimensions(self, reversors: Sequence[Matrix]) -> int:
         """How many more spare dimensions the equation's structure gives than a general one has.
 

@@ -147,6 +147,21 @@ class Manifold:
     def _physical(self, x: np.ndarray) -> np.ndarray:
         return self.field.unpack(torch.from_numpy(x)).real.numpy()
 
+    def _weights(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """One, except for a component that stays far below what the others could drive in it."""
+        paths = torch.tensor(np.where(np.isfinite(x), x, x[:, :1]))
+        time_scale = paths.new_full((len(x),), self.route.time_scale())
+        units = self.route.system.field().units(
+            paths, time_scale, named(self.free, torch.tensor(values))
+        )
+        assert units is not None
+        return (
+            (3 * (paths.amax(1, keepdim=True) - paths.amin(1, keepdim=True)) / units)
+            .nan_to_num(1)
+            .clamp_max(1)
+            .numpy()
+        )
+
     def distances(self, fan: Fan, mirror: Matrix | None = None) -> np.ndarray:
         """How far states are from the other end, or from what a reversor fixes: (members, steps).
 
@@ -156,10 +171,12 @@ class Manifold:
         x, ends = self._physical(fan.paths.x), self._physical(fan.ends)
         space, travelled = self.field.space, np.fmax.accumulate(abs(x - ends[:, :1]), axis=1)
 
+        weights = self._weights(x, fan.values)
+
         def size(part: np.ndarray, scale: np.ndarray) -> np.ndarray:
             least = 1e-9 * scale.max(-1, keepdims=True) + 1e-300
             with np.errstate(invalid="ignore"):  # a trajectory that blew up
-                return np.linalg.norm(part / np.maximum(scale, least), axis=-1)
+                return np.linalg.norm(weights * part / np.maximum(scale, least), axis=-1)
 
         if mirror is not None:
             return size(x - x @ mirror.entries.T, travelled)

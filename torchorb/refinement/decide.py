@@ -39,6 +39,7 @@ class Cause(Enum):
     UNRESOLVED = auto()
     UNCONFIRMED = auto()
     INACCURATE = auto()
+    JUMP = auto()
 
 
 @dataclass(frozen=True)

@@ -98,12 +98,6 @@ def _explained(
     cause: Cause, survey: Survey, now: Evidence, settings: Settings
 ) -> tuple[Status, str]:
     claim, witness = survey.attempt.claim, now.witness
-    may_be_jump = (
-        cause in (Cause.FLOOR, Cause.UNRESOLVED, Cause.BUDGET) and not survey.curve.resolution
-    )
-    if may_be_jump and (times := survey.crossings.discontinuities()):
-        advice = f"f is discontinuous where the curve is at s = {times[0]:.6g}"
-        return Status.UNDER_RESOLVED, f"{advice}; smooth the jump, as with a steep tanh."
     if cause in _PLAIN:
         return _PLAIN[cause]
     if cause == Cause.UNRESOLVED:
@@ -165,6 +159,15 @@ def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: S
         dimension = _family_dimension(survey, route, len(attempt.sought(settings.free)))
         final = replace(final, route=replace(attempt.route, symmetries=route.symmetries))
         return replace(outcome, attempt=final, family_dimension=dimension)
+    may_be_jump = decision.cause in (Cause.FLOOR, Cause.UNRESOLVED, Cause.BUDGET)
+    if (
+        may_be_jump
+        and not survey.curve.resolution
+        and (times := survey.crossings.discontinuities())
+    ):
+        advice = f"f is discontinuous where the curve is at s = {times[0]:.6g}"
+        advice += "; smooth the jump, as with a steep tanh."
+        return replace(outcome, status=Status.UNDER_RESOLVED, advice=advice, cause=Cause.JUMP)
     status, advice = _explained(decision.cause, survey, now, settings)
     passage = None
     if decision.cause not in (Cause.DIVERGED, Cause.ELSEWHERE, Cause.J_ARC):

@@ -35,6 +35,8 @@ def _explanation(route: Route, outcome: Outcome, settings: Settings) -> str:
         return ""
     if route.is_loop():
         route = replace(route, symmetries=outcome.attempt.route.symmetries)
+    if not settings.free and (obstacle := route.obstacle()):
+        return f" {obstacle}"
     if levels := route.levels():
         return (
             f" The first integral is {levels[0]:.9g} at the origin and {levels[1]:.9g} at the "

@@ -40,6 +40,7 @@ def _rounds(request: Request, route: Route, free: tuple[str, ...]) -> Iterator[l
         if is_loop:
             routes = [replace(r, destination=request.origin) for r in routes]
             routes = list({r.symmetries: r for r in routes}.values())
+    routes = [r for r in routes if free or not r.obstacle()]
     routes = [r for r in routes if r.field().size and _can_leave(r)][:_MOST_ROUTES]
     plan: list[tuple[Source, list[Route]]] = []
     if not is_loop:
@@ -97,6 +98,8 @@ def stands(request: Request, outcome: Outcome, settings: Settings) -> bool:
     """Whether a first outcome is final, or other guesses deserve a try."""
     if request.guess is not None or request.bump is not None or settings.method == "descent":
         return True
+    if outcome.cause == Cause.JUMP:
+        return True
     if outcome.status == Status.CONVERGED:
         is_cheap = (
             outcome.family_dimension > 0 or outcome.attempt.route.field().size <= MAX_AIMED_SIZE
@@ -124,7 +127,7 @@ def best_fallback(
             [first_attempt(Tag(request.name, n), guess, settings) for n, guess in numbered],
         )
         tried += len(guesses)
-        if any(outcome.status == Status.CONVERGED for outcome in outcomes):
+        if any(each.status == Status.CONVERGED or each.cause == Cause.JUMP for each in outcomes):
             break
     if not outcomes:
         outcomes += refiner.refine([first_attempt(Tag(request.name), blend(route), settings)])

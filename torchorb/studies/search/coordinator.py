@@ -8,10 +8,17 @@ from dataclasses import replace
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
 from torchorb.studies.search import tasks
-from torchorb.studies.search.distinct import Known, family_holding
+from torchorb.studies.search.distinct import Known, family_holding, most_orbits
 from torchorb.studies.search.executors import Executor
 from torchorb.studies.search.plan import Planned
-from torchorb.studies.search.records import PROMISING, SAME_FAMILY, Journal, MemberRecord, Network
+from torchorb.studies.search.records import (
+    IMPOSSIBLE,
+    PROMISING,
+    SAME_FAMILY,
+    Journal,
+    MemberRecord,
+    Network,
+)
 from torchorb.studies.search.tasks import Context, Result
 
 Pair = tuple[str, str]
@@ -45,6 +52,14 @@ class Coordinator:
         self.context, self.pairs, self.executor = context, pairs, executor
         self.journal, self.observer = journal, observer
         self.records = {record.member: record for record in journal.records()}
+        self._obstacles = [
+            "" if context.settings.free else r.obstacle() for r in context.plan.routes
+        ]
+        self._capacities = {
+            state.label: most_orbits(state)
+            for state in context.equilibria
+            if not context.settings.free
+        }
         self.orbits: list[Orbit] = []
         self.known: dict[Pair, list[Known]] = defaultdict(list)
         by_name = {record.name: record for record in self.records.values()}
@@ -92,7 +107,9 @@ class Coordinator:
         for member in members:
             if member.number in self.records:
                 continue
-            if family := self._family_of(member.route):
+            if obstacle := self._obstacles[member.route]:
+                needless.append(replace(plan.record(member), outcome=IMPOSSIBLE, detail=obstacle))
+            elif family := self._family_of(member.route):
                 needless.append(
                     replace(plan.record(member), outcome=SAME_FAMILY, detail=family.name)
                 )
@@ -119,6 +136,9 @@ class Coordinator:
 
     def _reason_to_skip(self, record: MemberRecord) -> tuple[str, str] | None:
         allowed = _FAILURES_PER_ROUTE
+        listed = sum(orbit.origin == record.origin for orbit in self.orbits)
+        if listed >= self._capacities.get(record.origin, math.inf):
+            return "not refined", f"every orbit that leaves {record.origin} is listed"
         if not record.is_part:
             if family := self._family_of(record.route):
                 return SAME_FAMILY, family.name
@@ -167,10 +187,11 @@ class Coordinator:
     def _remarks(self) -> list[str]:
         free = len(self.context.settings.free)
         missing: dict[Pair, int] = {}
-        for route in self.context.plan.routes:
+        for route, obstacle in zip(self.context.plan.routes, self._obstacles, strict=True):
             pair = route.origin.label, route.destination.label
-            if not self.known[pair]:
-                missing[pair] = min(missing.get(pair, 10**6), -route.spare_dimensions(free))
+            if not self.known[pair] and not obstacle:
+                spare = max(each.spare_dimensions(free) for each in (route, route.within_planes()))
+                missing[pair] = min(missing.get(pair, 10**6), -spare)
         remarks = [
             f"Distinct orbits or families: {len(self.orbits)}, from {len(self.records)} members."
         ]

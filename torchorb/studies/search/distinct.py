@@ -1,10 +1,12 @@
 """Deciding whether two curves are the same orbit, or members of one family."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchorb.ends.base import End
 from torchorb.ends.routes import Route
 from torchorb.equations.base import System
 from torchorb.meshes.curves import Curves, even_in_length
@@ -54,3 +56,12 @@ def family_holding(known: Sequence[Known], route: Route, free: int) -> Known | N
         return None
     dimension = route.family_dimension(free)
     return next((each for each in known if each.family_dimension >= dimension), None)
+
+
+def most_orbits(origin: End) -> float:
+    """An unstable manifold that is a line holds two orbits, or one if a symmetry swaps them."""
+    spectrum = origin.spectrum()
+    if len(spectrum.unstable) != 1 or len(spectrum.centre):
+        return math.inf
+    own = origin.system.space(origin.resolution).stabilizer(origin.modes)
+    return 1 + len(origin.spectrum(own).unstable)

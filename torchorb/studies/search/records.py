@@ -11,6 +11,7 @@ from torchorb.refinement.orbit import HISTORY, Orbit
 
 PROMISING = "promising"
 SAME_FAMILY = "same family"
+IMPOSSIBLE = "impossible"
 NO_ROUTE = -1
 
 
