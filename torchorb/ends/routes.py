@@ -13,7 +13,7 @@ from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.spectrum import Spectrum
 from torchorb.equations.base import System, VectorField
 from torchorb.meshes.base import Tail
-from torchorb.meshes.curves import Curves
+from torchorb.meshes.curves import Curves, even_in_length
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Resolution, Resolved, States
 from torchorb.symmetry.groups import closure, minimal_generators, subgroups
@@ -103,6 +103,17 @@ class Route:
         size = max(float(space.norm(origin)), float(space.norm(destination)))
         gaps = {g: space.norm(space.act(g, origin) - destination) for g in self.system.reversors}
         return [g for g, gap in gaps.items() if gap <= 1e-7 * size]
+
+    def reversors_of(self, curve: Curves) -> list[Matrix]:
+        """Those that map a single curve to itself, run backwards."""
+        if not (candidates := self.reversors()):
+            return []
+        space = self.system.space()
+        shape = even_in_length(space, curve)
+        limit = 1e-2 * space.norm(shape - shape[0]).max()
+        return [
+            g for g in candidates if space.norm(space.act(g, shape) - shape.flip(0)).max() < limit
+        ]
 
     def levels(self) -> tuple[float, float] | None:
         """The first integral at both ends, if one is declared and they differ in it."""

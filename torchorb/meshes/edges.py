@@ -114,7 +114,7 @@ def _longest_in_tail(cut: Cut, tail: Tail, target: float, degree: int) -> float:
     return 4 / math.hypot(tail.rate, tail.frequency) * share ** (1 / (degree + 1))
 
 
-def _mergeable(edges: np.ndarray, excess: np.ndarray, degree: int) -> np.ndarray:
+def mergeable(edges: np.ndarray, excess: np.ndarray, degree: int) -> np.ndarray:
     """Every other inner edge whose two elements would do well as one."""
     lengths = np.diff(edges)
     joint = lengths[:-1] + lengths[1:]
@@ -161,7 +161,7 @@ def adapted(
     missing = [_missing_time(cut, tail, target) for cut, tail in zip(cuts, tails, strict=True)]
     finer = split(edges, parts)
     if not any(missing):
-        finer = np.setdiff1d(finer, _mergeable(edges, excess, degree))
+        finer = np.setdiff1d(finer, mergeable(edges, excess, degree))
     finer = _lengthened(_through(finer, corners), missing, tails, longest)
     source = (np.searchsorted(edges, (finer[1:] + finer[:-1]) / 2) - 1).clip(0, len(parts) - 1)
     return filled_to_ladder(finer, (excess / parts**degree)[source])

@@ -139,6 +139,11 @@ class ElementMesh(Mesh):
         first, last = _tails(profile)
         return Shortfall(cells.cpu().numpy(), (first.remainder, last.remainder))
 
+    def merged(self, shortfall: Shortfall, target: float) -> "ElementMesh":
+        edges = self.edges[0].numpy()
+        spare = edging.mergeable(edges, shortfall.cells / target, self.degree)
+        return ElementMesh.single(np.setdiff1d(edges, spare), self.degree)
+
     def refined(
         self, profile: Profile, shortfall: Shortfall, target: float, hints: Hints
     ) -> "ElementMesh":

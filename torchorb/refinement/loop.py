@@ -121,6 +121,10 @@ class Refiner:
         assert isinstance(claimed, Attempt)
         return next(self.refine([claimed]))
 
+    def thinned(self, attempt: Attempt) -> Attempt:
+        """For a guess that inherits its mesh, which would otherwise only ever grow."""
+        return replace(attempt, curve=regrid.thinned(self._survey(attempt), 0.3 * attempt.bound))
+
     def _survey(self, attempt: Attempt) -> Survey:
         return Survey(attempt, self.settings.free, find_device(self.settings.device))
 

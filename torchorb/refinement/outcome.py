@@ -7,7 +7,6 @@ import numpy as np
 
 from torchorb.ends.routes import Route, shift_between
 from torchorb.meshes.conversion import rational_for
-from torchorb.meshes.curves import even_in_length
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.audit import Audit, audit_as_stored
 from torchorb.refinement.decide import Accept, Cause, Fail
@@ -138,14 +137,12 @@ def _rest_at_equilibrium(survey: Survey, now: Evidence) -> Passage | None:
 def _family_dimension(survey: Survey, route: Route, free: int) -> int:
     """In the subspace, or the invariant planes, that give the curve the most room."""
     curve, tails = survey.curve, survey.algebraic_tails
-    space, modes = survey.field.space, curve.modes[0]
-    shape = even_in_length(space, curve) if route.reversors() else modes
-    gaps = {g: space.norm(space.act(g, shape) - shape.flip(0)).max() for g in route.reversors()}
-    reversors = [g for g, gap in gaps.items() if gap < 1e-2 * survey.extent]
     dimension = route.family_dimension(free, tails)
     if survey.system.invariant_planes():
-        dimension = max(dimension, route.within_planes(modes).spare_dimensions(free, tails))
-    return dimension + route.bonus_dimensions(reversors)
+        dimension = max(
+            dimension, route.within_planes(curve.modes[0]).spare_dimensions(free, tails)
+        )
+    return dimension + route.bonus_dimensions(route.reversors_of(curve))
 
 
 def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: Settings) -> Outcome:

@@ -20,6 +20,7 @@ from torchorb.runtime.devices import available_bytes
 from torchorb.spaces.base import Resolution, finest
 
 _LONGEST_RATIONAL = 1023  # beyond this, dense time matrices cost more than elements do
+_WORTH_THINNING = 2047  # below this, the calls cost more than the arithmetic
 _ROUGH = 2e-2  # a curve worse than this is not yet worth a grid that the user asked for
 _GOLDEN = 0.382  # steps of this share of a cell never repeat a position within one
 
@@ -145,6 +146,14 @@ def for_refinement(survey: Survey, target: float, settings: Settings) -> Curves:
         if sections != mesh.sections or scale not in (None, float(mesh.scale)):
             mesh = curve.mesh.remapped(survey.profile.nodes, sections, scale)
     return _moved(survey, mesh, resolution)
+
+
+def thinned(survey: Survey, target: float) -> Curves:
+    """A long mesh of elements, without the edges that the target does not need."""
+    mesh = survey.curve.mesh
+    if not isinstance(mesh, ElementMesh) or mesh.sections < _WORTH_THINNING:
+        return survey.curve
+    return survey.curve.on(mesh.merged(survey.shortfall(in_defect=False), target))
 
 
 def after_witness(survey: Survey, claimed: Curves, settings: Settings) -> Curves:

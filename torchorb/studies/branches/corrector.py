@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from torchorb.ends.folds import folds_of, onto_folds
 from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
-from torchorb.meshes.curves import Curves
+from torchorb.meshes.curves import Curves, length_shares
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
@@ -21,7 +22,7 @@ from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.survey import solved_system
 from torchorb.solvers.folds import Folds
 from torchorb.studies.branches.geometry import Geometry
-from torchorb.symmetry.operations import Generators
+from torchorb.symmetry.operations import Generators, Matrix
 
 
 class Draft(NamedTuple):
@@ -34,7 +35,9 @@ class Draft(NamedTuple):
 
     @property
     def failure(self) -> Status | None:
-        return self.state.status if isinstance(self.state, Outcome) else None
+        if isinstance(self.state, Outcome):
+            return self.state.status
+        return None if self.state.claim and self.state.claim.is_within else Status.LOCAL_MINIMUM
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,18 @@ class Corrector:
     def folds(self) -> Folds | None:
         return folds_of(self.route(self.first), self.free, spared=1)
 
+    @cached_property
+    def reversor(self) -> Matrix | None:
+        """One that maps the first orbit to itself."""
+        return next(iter(self.route(self.first).reversors_of(self.first)), None)
+
+    def _symmetrised(self, curve: Curves, reversor: Matrix) -> Curves:
+        """The two fronts of a long pulse hardly feel each other, and would part at a fold."""
+        times, shares = curve.mesh.times(), length_shares(curve.real_modes)[0].numpy()
+        middle = np.interp(shares.sum() / 2, shares.cumsum() - shares / 2, times[0].numpy())
+        image = self.system.space().act(reversor, curve.at(2 * float(middle) - times))
+        return replace(curve, modes=(curve.modes + image) / 2).with_ends(curve.modes[:, [0, -1]])
+
     def curve(self, orbit: Orbit) -> Curves:
         return curve_of(orbit, self.system, self.free)
 
@@ -84,6 +99,8 @@ class Corrector:
         sharpening: float = 1.0,
     ) -> Draft:
         """Correct within a plane; with none, at the guess's own value of the varied parameter."""
+        if self.reversor is not None:
+            guess = self._symmetrised(guess, self.reversor)
         if self.folds:
             guess = onto_folds(guess, self.route(guess), self.free, self.folds)
         settings = replace(
@@ -95,10 +112,12 @@ class Corrector:
         stored = Guess.stored(self.route(guess), guess)
         attempt = first_attempt(Tag(name), stored, settings, tangent=across)
         refiner = Refiner(settings, observer)
+        attempt = refiner.thinned(attempt)
+        # Where a shorter step is possible, that is cheaper than rescuing a stalled curve.
         state = next(
             each
             for each in refiner.steps([replace(attempt, phase=Phase.CLOSE)])
-            if isinstance(each, Outcome) or (each.claim and each.claim.is_within)
+            if isinstance(each, Outcome) or (each.claim and (each.claim.is_within or iterations))
         )
         if isinstance(state, Outcome):
             curve = state.attempt.curve
