@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from torchorb.api.solving import connect, equilibria, reproduce, search
     from torchorb.api.stored import load_orbit, plot, save_orbit, verify
     from torchorb.ends.equilibrium import Equilibrium
+    from torchorb.equations.bounded_pde import BoundedPDE
     from torchorb.equations.ode import ODE
     from torchorb.equations.pde import PDE
+    from torchorb.equations.wall import Wall
     from torchorb.errors import InputError
     from torchorb.refinement.orbit import Orbit, Status
     from torchorb.refinement.settings import Settings
@@ -23,10 +25,10 @@ if TYPE_CHECKING:
     from torchorb.symmetry.operations import Symmetry
 
 __all__ = [
-    "ODE", "PDE", "Branch", "Equilibrium", "InputError", "Member", "Network", "Orbit", "Settings",
-    "Status", "Symmetry", "Verification", "connect", "continue_bogdanov_takens", "continue_orbit",
-    "equilibria", "load_orbit", "load_system", "plot", "reproduce", "save_orbit", "search",
-    "verify",
+    "ODE", "PDE", "BoundedPDE", "Branch", "Equilibrium", "InputError", "Member", "Network", "Orbit",
+    "Settings", "Status", "Symmetry", "Verification", "Wall", "connect", "continue_bogdanov_takens",
+    "continue_orbit", "equilibria", "load_orbit", "load_system", "plot", "reproduce", "save_orbit",
+    "search", "verify",
 ]  # fmt: skip
 
 # Names load on first use, so that `torchorb --help` need not import torch.
@@ -38,6 +40,8 @@ _HOMES = {
     "errors": "InputError",
     "equations.ode": "ODE",
     "equations.pde": "PDE",
+    "equations.bounded_pde": "BoundedPDE",
+    "equations.wall": "Wall",
     "symmetry.operations": "Symmetry",
     "studies.branches.records": "Branch",
     "ends.equilibrium": "Equilibrium",

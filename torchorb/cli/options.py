@@ -13,8 +13,8 @@ _STATE = "A label (E1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for
 System = Annotated[
     str,
     Argument(
-        help="ks, lorenz, swift-hohenberg, allen-cahn, kolmogorov, "
-        "or a .py file that defines `system`."
+        help="ks, lorenz, swift-hohenberg, allen-cahn, chafee-infante, ohta-kawasaki, "
+        "kolmogorov, or a .py file that defines `system`."
     ),
 ]
 SystemOfOrbit = Annotated[

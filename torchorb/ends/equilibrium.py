@@ -111,6 +111,7 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
     """
     coarsest = system.space()
     resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, coarsest.grown(2))))
+    unresolved = np.inf
     while True:
         symmetries = system.space(state.resolution).stabilizer(state.modes, 1e-9)
         field = system.field(resolution, symmetries, device)
@@ -125,7 +126,9 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
         enough = 2e-3 if len(state.modes) >= LARGE_STATE else 1e-11
         # A solve must be able to refine further than its ends.
         is_finest = field.space.grown(3) == field.space.grown(4)
-        if is_finest or not field.size or _unresolved_part(system, field, x) < enough:
+        before, unresolved = unresolved, _unresolved_part(system, field, x) if field.size else 0
+        is_rounding = 0.5 * before < unresolved < 1e3 * enough and enough < 1e-9
+        if is_finest or unresolved < enough or is_rounding:
             return state
         resolution = field.space.grown(1.5)
 

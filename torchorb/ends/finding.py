@@ -115,7 +115,7 @@ def find_equilibria(
     if guesses is not None and not 1 <= guesses <= MAX_GUESSES:
         raise InputError(f"the number of guesses must be from 1 to {MAX_GUESSES}, not {guesses}")
     coarsest = system.space()
-    zero = system.from_physical(torch.zeros(coarsest.shape, dtype=torch.float64))
+    zero = States(coarsest.from_physical(torch.zeros(coarsest.shape).double()), coarsest.resolution)
     trivial = resolve(system, zero, device)
     found = [] if trivial is None else [trivial]
     collector, first = _Collector(system, found, device, progress), len(found)

@@ -49,7 +49,8 @@ class FieldStarts:
         self._space, self._base, self._random = system.space(), base, random
         self._whole = self._space.coordinates()
         self._size = max(natural_size(base), 0.3 * float(system.norm(base)))
-        highest = self._whole.wavenumbers.max() / np.sqrt(len(self._space.resolution))
+        numbers = self._whole.wavenumbers  # between walls, the last few are far above the rest
+        highest = min(numbers.max(), 2 * np.median(numbers)) / np.sqrt(len(self._space.resolution))
         self._widest = 1 + max(system.active_number(), round(highest) // 4)
 
     def _scaled(self, modes: Tensor, size: float) -> Tensor:
@@ -77,8 +78,7 @@ class FieldStarts:
     def random(self, count: int, largest: float = 0.0) -> Starts:
         """Smooth random fields in each subspace; `largest` is the size of known states."""
         space, random = self._space, self._random
-        axes = np.eye(len(space.resolution))
-        halves = [space.translation(axes[a] / 2) for a in space.translation_axes]
+        halves = [space.step(axis, 0.5) for axis in space.translation_axes]
         groups = subgroups(space.identity, (*space.generators, *halves))
         subspaces = [each for group in groups if (each := space.coordinates(group)).size]
         # Large subspaces cost the most and converge the least, so they get fewer starts.

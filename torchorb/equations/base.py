@@ -75,15 +75,23 @@ class System(ABC):
         other._facts = {}
         return other
 
+    def set_names(self, names: Sequence[str], count: int) -> None:
+        self.names = () if isinstance(names, str) else tuple(map(str, names))
+        if len(names) and len({each for each in self.names if each.strip()}) != count:
+            raise InputError(f"names must be a list of {count} different texts, not {names!r}")
+
     def require_parameters(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.parameters:
                 known = ", ".join(self.parameters) or "none"
                 raise InputError(f"{self.name} has no parameter {name!r} (it has: {known})")
 
-    def parameter_tensors(self, device: torch.device) -> dict[str, Tensor]:
+    def parameter_tensors(
+        self, device: torch.device, others: Mapping[str, float] | None = None
+    ) -> dict[str, Tensor]:
+        """With `others` in the place of this system's values, where it has them."""
         return {
-            name: torch.tensor(value, dtype=torch.float64, device=device)
+            name: torch.tensor((others or {}).get(name, value), dtype=torch.float64, device=device)
             for name, value in self.parameters.items()
         }
 
@@ -116,15 +124,22 @@ class System(ABC):
         """The least space that holds all of these."""
         return self.space(finest(*(each.resolution for each in states)))
 
-    def from_physical(self, values: Tensor) -> States:
-        """(..., state...) real, on any grid -> modes on an even one."""
+    def from_physical(
+        self, values: Tensor, parameters: Mapping[str, float] | None = None
+    ) -> States:
+        """(..., state...) real, on any grid -> modes on an even one.
+
+        `parameters` are those at which the values were computed, if not this system's.
+        """
         points = tuple(values.shape[values.ndim - len(self.space().resolution) :])
         given = States(self.space(points).from_physical(values), points)
         even = self.space(tuple(n + n % 2 for n in points))
-        return States(even.adopt(given), even.resolution)
+        background = self.background(even.resolution, parameters).to(values.device)
+        return States(even.adopt(given) - background, even.resolution)
 
     def to_physical(self, states: Resolved) -> Tensor:
-        return self.space(states.resolution).to_physical(states.modes)
+        background = self.background(states.resolution).to(states.modes.device)
+        return self.space(states.resolution).to_physical(states.modes + background)
 
     def norm(self, states: Resolved) -> Tensor:
         return self.space(states.resolution).norm(states.modes)
@@ -135,9 +150,25 @@ class System(ABC):
         """A space in which `rhs` shows whatever f makes of states with this resolution."""
         return self.space(resolution)
 
-    def stiffness(self, resolution: Resolution) -> Tensor:
-        """The rate at which the stiff part of f acts on each mode."""
-        return torch.zeros(1, dtype=torch.float64)
+    def background(
+        self, resolution: Resolution, parameters: Mapping[str, float] | None = None
+    ) -> Tensor:
+        """The modes that all states share, such as a conserved mean, and that theirs leave out."""
+        return torch.zeros(1, dtype=torch.complex128)
+
+    def starting_at(self, resolution: Resolution) -> Self:
+        """This system with a coarsest grid that is at least so fine."""
+        return self
+
+    def require_state(self, states: Resolved) -> None:  # noqa: B027
+        """Refuse given states that polishing would change in kind."""
+
+    def require_free(self, name: str) -> None:  # noqa: B027
+        """Refuse a parameter that cannot differ between members."""
+
+    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
+        """The change of state that balances a residual, if large scales change at about `rate`."""
+        return residual / rate
 
     def active_number(self) -> int:
         """The largest wavenumber index that the linear part does not damp."""

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import System
+from torchorb.equations.bounded_pde import BoundedPDE
 from torchorb.equations.ode import ODE
 from torchorb.equations.pde import PDE
+from torchorb.equations.wall import Wall
 from torchorb.errors import InputError
 from torchorb.symmetry.operations import Symmetry
 
@@ -71,6 +73,34 @@ def allen_cahn() -> PDE:
         {"L": 10.0, "nu": 1.0},
         symmetries=[Symmetry(reflect=True), Symmetry(sign=-1)],
         name="allen-cahn",
+    )
+
+
+def chafee_infante() -> BoundedPDE:
+    """u_t = u_xx + lam (u - u³) on [0, π], with u = 0 at both walls."""
+    return BoundedPDE(
+        lambda u, grid, lam: grid.dx(u, 2) + lam * (u - u**3),
+        math.pi,
+        Wall(u=0),
+        {"lam": 12.0},
+        symmetries=[Symmetry(reflect=True), Symmetry(sign=-1)],
+        name="chafee-infante",
+    )
+
+
+def ohta_kawasaki() -> BoundedPDE:
+    """u_t = -(u_xx + lam (u - u³))_xx - lam sigma u on [0, 2π], with u_x = u_xxx = 0."""
+
+    def f(u: Tensor, grid: Any, lam: Tensor, sigma: Tensor) -> Tensor:
+        return -grid.dx(u, 4) - lam * (grid.dx(u - u**3, 2) + sigma * u)
+
+    return BoundedPDE(
+        f,
+        2 * math.pi,
+        Wall(dn=0, dn3=0),
+        {"lam": 4.0, "sigma": 4 / math.pi**2},
+        symmetries=[Symmetry(reflect=True), Symmetry(sign=-1)],
+        name="ohta-kawasaki",
     )
 
 
@@ -157,5 +187,7 @@ BUILTINS: dict[str, Callable[[], System]] = {
     "lorenz": lorenz,
     "swift-hohenberg": swift_hohenberg,
     "allen-cahn": allen_cahn,
+    "chafee-infante": chafee_infante,
+    "ohta-kawasaki": ohta_kawasaki,
     "kolmogorov": kolmogorov,
 }

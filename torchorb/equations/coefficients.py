@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torchorb.equations.pde_checks import smooth_states
 from torchorb.equations.pde_terms import Terms
-from torchorb.spaces.base import States
 from torchorb.spaces.fourier import FourierSpace
 
 SURVEY_POINTS = {1: 2 * 16381, 2: 2 * 251}
@@ -29,14 +28,6 @@ class Coefficients:
     """The highest wavenumber index that the dependence on position brings into f."""
     strong_band: int
     """The highest that it drives too strongly for a first grid to leave out."""
-
-
-def smooth_states(space: FourierSpace, count: int) -> Tensor:
-    """Random modes so smooth that aliasing cannot hide a symmetry: (count, 1, modes)."""
-    few = space.resized(space.with_points(8 if space.dealias else 6))
-    coordinates, generator = few.coordinates(), torch.Generator().manual_seed(0)
-    x = 0.1 * torch.randn(count, 1, coordinates.size, dtype=torch.float64, generator=generator)
-    return space.adopt(States(coordinates.unpack(x), few.resolution))
 
 
 def survey(space: FourierSpace, terms: Terms) -> Coefficients:

@@ -43,7 +43,7 @@ def by_lsoda(
 
 
 def by_exponentials(
-    coordinates: Coordinates,
+    coordinates: Coordinates | None,
     symbol: Tensor,
     term: Callable[[Tensor], Tensor],
     x: Tensor,
@@ -51,8 +51,12 @@ def by_exponentials(
     tolerance: float,
     radius: float,
 ) -> Tensor:
-    """ETDRK4 (Cox and Matthews 2002) for û' = symbol û + term(û), halving steps until two agree."""
-    pack, unpack = coordinates.pack, coordinates.unpack
+    """ETDRK4 (Cox and Matthews 2002) for û' = symbol û + term(û), halving steps until two agree.
+
+    The symbol and the term act on the modes of `coordinates`; without those, on x itself.
+    """
+    pack: Callable[[Tensor], Tensor] = coordinates.pack if coordinates else torch.clone
+    unpack: Callable[[Tensor], Tensor] = coordinates.unpack if coordinates else torch.clone
     circle = torch.exp(2j * torch.pi * (torch.arange(32).to(x) + 0.5) / 32)[:, None]
 
     @cache
@@ -67,9 +71,10 @@ def by_exponentials(
             2 * (2 + z + e * (z - 2)) / z**3,
             (-4 - 3 * z - z**2 + e * (4 - z)) / z**3,
         ]
-        return [(h * symbol / 2).exp(), *(h * phi.mean(0) for phi in phis)]
+        means = [h * phi.mean(0) for phi in phis]
+        return [(h * symbol / 2).exp(), *(m if symbol.is_complex() else m.real for m in means)]
 
-    generic = 1 + torch.rand(coordinates.size, generator=torch.Generator().manual_seed(0))
+    generic = 1 + torch.rand(x.shape[-1], generator=torch.Generator().manual_seed(0))
     in_use = unpack(generic.to(x)) != 0
 
     def nonlinear(u: Tensor) -> Tensor:
@@ -86,7 +91,7 @@ def by_exponentials(
             u = half * decayed + first * n_u + middle * (n_a + n_b) + last * n_c
         return unpack(pack(u))  # rounding would otherwise grow out of the subspace
 
-    result = x.new_full((len(x), len(times), coordinates.size), torch.nan)
+    result = x.new_full((len(x), len(times), x.shape[-1]), torch.nan)
     result[:, 0], u, count, steps = x, unpack(x[:, None]), 1, 0
     alive = torch.ones(len(x), 1, 1, dtype=torch.bool, device=x.device)
     for index in range(1, len(times)):

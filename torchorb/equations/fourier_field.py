@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import FIXED, Free, VectorField
+from torchorb.equations.base import FIXED, Free
 from torchorb.equations.flow import by_exponentials
+from torchorb.equations.grid_field import JACOBIAN_CHUNK, GridField
 from torchorb.equations.pde_terms import Formulas, Terms
 from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
@@ -20,8 +21,6 @@ from torchorb.spaces.base import Resolution, States
 from torchorb.spaces.fourier import FourierCoordinates, FourierSpace
 from torchorb.spaces.spectra import fft_size
 
-MAX_COARSE_SIZE = 160
-_JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
 Term = Callable[[Tensor], Tensor]
 
 
@@ -55,7 +54,7 @@ def sampling_resolution(resolution: Resolution, band: int) -> Resolution:
     return tuple(n if 3 * band <= n else fft_size(n + band) for n in resolution)
 
 
-class FourierField(VectorField):
+class FourierField(GridField):
     coordinates: FourierCoordinates
     space: FourierSpace
 
@@ -138,7 +137,7 @@ class FourierField(VectorField):
         x = x if small is self else small.adopt(States(self.unpack(x), self.space.resolution))
         values = x[..., 0].numel() * math.prod(small._sampling.shape)
         units = torch.eye(count if written else rows, small.size, dtype=x.dtype, device=x.device)
-        chunks = units.split(max(1, _JACOBIAN_CHUNK // values))
+        chunks = units.split(max(1, JACOBIAN_CHUNK // values))
         if not written:
             pulled = (autodiff.jacobian_rows(lambda y: small.rhs(y, free), x, c) for c in chunks)
             return torch.cat([r[..., :count] for r in pulled]).movedim(0, -2)
@@ -151,13 +150,6 @@ class FourierField(VectorField):
             return setting.growth
         return (setting.growth + setting.rotation[..., self.coordinates.mode]).abs()
 
-    def balance(
-        self, x: Tensor, free: Free = FIXED, jacobian: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        rates = self.rates(x, free).abs()
-        typical = rates[..., self._large_scales].amax(-1, keepdim=True).clamp_min(1e-300)
-        return (1 / (rates + typical)).expand_as(x), torch.ones_like(x)
-
     @cached_property
     def _large_scales(self) -> slice:
         return slice(max(1, int((self.coordinates.wavenumbers <= self._scales.large).sum())))
@@ -166,30 +158,9 @@ class FourierField(VectorField):
     def _host_rates(self) -> np.ndarray:
         return self._elsewhere(self.space.resolution, CPU).rates(torch.zeros(0)).abs().numpy()
 
-    @cached_property
-    def _coarse_size(self) -> int:
-        # Cutting through the active modes is worse than having no coarse block at all, so take
-        # most of what the coarsest grid holds. Small products are fastest in multiples of four.
-        active = int((self.coordinates.wavenumbers <= 0.8 * self._scales.coarsest).sum())
-        # Where damping sets in slowly, as with viscosity, many more modes are active.
-        rates = self._host_rates
-        active = max(active, int((rates < 200 * rates[self._large_scales].max()).sum()))
-        count = min(4 * math.ceil(active / 4), MAX_COARSE_SIZE)
-        return self.size if self.size <= count + 4 else count
-
-    def coarse_size(self) -> int:
-        return self._coarse_size if self.size else 0
-
-    def slowest_uncoupled(self) -> float:
-        return float(self._host_rates[self.coarse_size() :].min(initial=np.inf))
-
-    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
-        def response(distance: float) -> Tensor:
-            along = self.linearize((x + distance * direction)[None, None])
-            return along.tangent(direction[None, None] / direction.norm())
-
-        before = response(0.0)
-        return lambda distance: not (response(distance) - before).norm() < 0.25 * rate
+    @property
+    def _active(self) -> int:
+        return int((self.coordinates.wavenumbers <= 0.8 * self._scales.coarsest).sum())
 
     def integrate(
         self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf

@@ -60,9 +60,7 @@ class ODE(System):
             raise InputError(
                 f"angles are numbers of components, from 0 to {dim - 1}, not {angles!r}"
             )
-        self.names = () if isinstance(names, str) else tuple(map(str, names))
-        if len(names) and len({each for each in self.names if each.strip()}) != dim:
-            raise InputError(f"names must be a list of {dim} different texts, not {names!r}")
+        self.set_names(names, dim)
 
     def _as_matrix(self, entries: Any) -> Matrix:
         try:

@@ -1,17 +1,19 @@
 """Partial differential equations on a periodic interval or rectangle."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System, VectorField, remembered
+from torchorb.equations.base import VectorField, remembered
 from torchorb.equations.coefficients import SURVEY_POINTS, Coefficients, survey
+from torchorb.equations.complex_fields import ComplexFormulas
+from torchorb.equations.field_system import FieldSystem, Number, Symmetries
 from torchorb.equations.fourier_field import FourierField, Scales
-from torchorb.equations.pde_checks import check_pde
+from torchorb.equations.pde_checks import check_pde, smooth_states
 from torchorb.equations.pde_terms import Formulas, Terms
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
@@ -19,12 +21,10 @@ from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Resolution, Resolved
 from torchorb.spaces.fourier import MAX_POINTS, FourierSpace
 from torchorb.spaces.spectra import fft_size, layout_of
-from torchorb.symmetry.operations import Generators, Symmetry
-
-Length = float | str
+from torchorb.symmetry.operations import Generators
 
 
-class PDE(System):
+class PDE(FieldSystem):
     """The equation dû/dt = linear(k) û + nonlinear(û) for the Fourier coefficients of real u.
 
     `linear(grid, **parameters)` returns the symbol, and `nonlinear(u, grid, **parameters)` maps a
@@ -33,8 +33,10 @@ class PDE(System):
 
     Optional:
     - `symmetries`: a list of `Symmetry`, or a function of the parameters that returns one.
-      Invariance under translation is detected and need not be declared.
-    - `zero_mean`: work with fields of zero mean, where the equation conserves the mean.
+      Invariance under translation, or under a turn of phase, is detected and need not be declared.
+    - `mean`: the value, or a parameter's name, of a mean that the equation conserves; or one for
+      each component, with None where it is not conserved. `zero_mean` is short for `mean=0`.
+    - `complex`: u is complex, and spectra hold every wavenumber. Files hold Re u and Im u.
     - `dealias`: keep only the wavenumbers below a third of the number of points.
     - `points`: the coarsest grid worth solving on, or a function of the parameters that gives it.
     - `linearization(u, grid, **parameters)`: returns the functions (tangent, adjoint) of the
@@ -42,17 +44,18 @@ class PDE(System):
     - `observables`: {name: function(u, grid, **parameters)}, each returning a field whose mean
       is reported. One named "energy" replaces mean(u²)/2.
     - `time_scale(**parameters)`: the width of the tanh in a first guess.
+    - `names`: one for each component, for files and pictures.
     """
 
     def __init__(
         self,
         linear: Callable[..., Any],
         nonlinear: Callable[..., Any],
-        length: Length | tuple[Length, Length],
+        length: Number | tuple[Number, Number],
         parameters: Mapping[str, float] | None = None,
         *,
         components: int = 1,
-        symmetries: Sequence[Symmetry] | Callable[..., Sequence[Symmetry]] = (),
+        symmetries: Symmetries = (),
         zero_mean: bool = False,
         dealias: bool = False,
         points: int | Callable[..., float] = 32,
@@ -60,19 +63,25 @@ class PDE(System):
         observables: Mapping[str, Callable[..., Tensor]] | None = None,
         time_scale: Callable[..., float] | None = None,
         name: str = "pde",
+        mean: Number | Sequence[Number | None] | None = None,
+        complex: bool = False,
+        names: Sequence[str] = (),
     ) -> None:
-        super().__init__(name, parameters)
-        self.lengths = tuple(length) if isinstance(length, tuple | list) else (length,)
-        self.dimensions = len(self.lengths)
-        if self.dimensions not in MAX_POINTS:
-            raise InputError("a PDE has one or two spatial dimensions")
-        if not isinstance(components, int) or components < 1:
-            raise InputError(f"components must be a positive whole number, not {components!r}")
-        self.require_parameters(size for size in self.lengths if isinstance(size, str))
-        self._formulas = Formulas(linear, nonlinear, linearization, self.lengths)
-        self.components, self.zero_mean, self.dealias = components, zero_mean, dealias
-        self.observables = dict(observables or {})
-        self._symmetries, self._points, self._time_scale = symmetries, points, time_scale
+        if zero_mean and mean is not None:
+            raise InputError("give zero_mean or mean, not both")
+        if complex and linearization:
+            raise InputError("a complex field takes no hand-written linearization")
+        super().__init__(
+            name, parameters, length, components, complex=complex, symmetries=symmetries,
+            mean=0.0 if zero_mean else mean, points=points, observables=observables,
+            time_scale=time_scale, names=names,
+        )  # fmt: skip
+        if complex:
+            parts = ComplexFormulas(linear, nonlinear, components)
+            linear, nonlinear = parts.linear, parts.nonlinear
+            self.observables = {k: partial(parts.call, v) for k, v in self.observables.items()}
+        self._formulas = Formulas(linear, nonlinear, linearization, self.lengths, self._means)
+        self.zero_mean, self.dealias = zero_mean, dealias
 
     def with_dealiasing(self, dealias: bool) -> Self:
         other = self.copied()
@@ -81,51 +90,53 @@ class PDE(System):
 
     @remembered
     def check(self) -> None:
-        if (shortest := min(self._domain())) <= 0:
-            raise InputError(f"the domain's length must be positive, not {shortest:g}")
+        self._require_real_symbol()
         points = fft_size(max(64, 4 * self._coefficients().band), 16)
         space = self.coarsest_space().resized((points,) * self.dimensions)
         check_pde(self, space, self._formulas.linearization is not None)
 
-    def _domain(self) -> tuple[float, ...]:
-        return tuple(self.parameters[n] if isinstance(n, str) else n for n in self.lengths)
+    def _require_real_symbol(self) -> None:
+        terms = self._terms((16,) * self.dimensions)
+        mirrored = usercode.call(self._formulas.linear, terms.grid.mirrored(), **terms.parameters)
+        is_inner = torch.from_numpy(terms.layout.shells < 8)
+        ahead, behind = (
+            each[..., is_inner] for each in (terms.symbol, terms.join(mirrored, "linear"))
+        )
+        # The last axis holds no negative wavenumber, so a symbol may be written for |k| there.
+        is_free = torch.from_numpy(terms.layout.numbers[:, -1] > 0)[is_inner] & (
+            ahead.imag == 0 if ahead.is_complex() else True
+        )
+        if usercode.relative_gap(behind.conj().where(~is_free, ahead), ahead) > 1e-12:
+            raise InputError(
+                f"the symbol of {self.name} does not keep a real field real, which needs "
+                "linear(-k) = conj(linear(k)); for a complex field set complex=True"
+            )
 
     def _terms(self, resolution: Resolution, device: torch.device = CPU) -> Terms:
         layout = layout_of(self.components, resolution)
         return Terms(self._formulas, layout, self.parameter_tensors(device), device)
 
-    def _given(self, value: Any) -> Any:
-        """An option that may be a function of the parameters."""
-        return usercode.call(value, **self.parameters) if callable(value) else value
-
-    def _space(self, points: int, **symmetries: Any) -> FourierSpace:
-        options: dict[str, Any] = {
-            "zero_mean": self.zero_mean,
-            "dealias": bool(self.dealias),
-        } | symmetries
-        return FourierSpace(self.components, (points,) * self.dimensions, self._domain(), **options)
-
-    def _expanded(self, g: Symmetry) -> Symmetry:
-        try:
-            reflect, shift = (np.broadcast_to(a, self.dimensions) for a in (g.reflect, g.shift))
-            sign = np.broadcast_to(g.sign, self.components)
-        except (ValueError, AttributeError):
-            raise InputError(f"{g!r} is not a Symmetry of this many axes and components") from None
-        return Symmetry(reflect.tolist(), shift.tolist(), sign.tolist())
+    def _space(self, resolution: Resolution) -> FourierSpace:
+        return FourierSpace(
+            self.components, resolution, self._domain(), fixed_means=tuple(self._means),
+            dealias=bool(self.dealias),
+        )  # fmt: skip
 
     @remembered
     def _coefficients(self) -> Coefficients:
-        space = self._space(SURVEY_POINTS[self.dimensions])
+        space = self._space((SURVEY_POINTS[self.dimensions],) * self.dimensions)
         return survey(space, self._terms(space.resolution))
 
     @remembered
     def active_number(self) -> int:
         terms = self._terms((MAX_POINTS[self.dimensions] // 4,) * self.dimensions)
-        return int(terms.layout.shells[terms.symbol.real.numpy() > 0].max(initial=0))
+        growth, shells = terms.symbol.real.numpy(), terms.layout.shells
+        # Where no mode grows, patterns still form at the wavelength that decays least.
+        slowest = shells[growth >= growth.max()].min()
+        return int(max(shells[growth > 0].max(initial=0), slowest))
 
     @remembered
     def coarsest_space(self) -> FourierSpace:
-        generators = tuple(map(self._expanded, self._given(self._symmetries)))
         # An amplified mode needs room for its harmonics, and a driven one only for itself.
         highest = max(5 * self.active_number(), 1.25 * self._coefficients().strong_band)
         needed = max(self._given(self._points), (3 if self.dealias else 2) * highest)
@@ -134,8 +145,12 @@ class PDE(System):
                 f"with these parameters {self.name} amplifies scales too small to resolve "
                 f"within {MAX_POINTS[self.dimensions]} points per axis"
             )
-        axes = self._coefficients().invariant_axes
-        return self._space(fft_size(needed), generators=generators, translation_axes=axes)
+        space = self._space(self._at_least((fft_size(needed),) * self.dimensions))
+        space = replace(space, translation_axes=self._coefficients().invariant_axes)
+        trial = self._space((32,) * self.dimensions)
+        return self._with_symmetries(
+            space, trial, smooth_states(trial, 2) if self.components > 1 else torch.zeros(0)
+        )
 
     def audit_space(self, resolution: Resolution) -> FourierSpace:
         """Over twice as fine, and no multiple of the given grid, which would alias alike."""
@@ -160,20 +175,16 @@ class PDE(System):
         terms = self._terms(states.resolution, states.modes.device)
         return terms.symbol * states.modes + terms.nonlinear(states.modes)
 
-    def stiffness(self, resolution: Resolution) -> Tensor:
-        return self._terms(resolution).symbol.abs()
+    def background(
+        self, resolution: Resolution, parameters: Mapping[str, float] | None = None
+    ) -> Tensor:
+        terms = self._terms(resolution)
+        modes = replace(terms, parameters=self.parameter_tensors(CPU, parameters)).background
+        return super().background(resolution) if modes is None else modes
+
+    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
+        return residual / (self._terms(resolution).symbol.abs() + rate)
 
     def _mean(self, name: str, states: Resolved) -> Tensor:
         terms = self._terms(states.resolution, states.modes.device)
         return terms.call(self.observables[name], states.modes).flatten(-self.dimensions).mean(-1)
-
-    def observe(self, states: Resolved) -> dict[str, Tensor]:
-        return {name: self._mean(name, states) for name in self.observables}
-
-    def energy(self, states: Resolved) -> Tensor:
-        if "energy" in self.observables:
-            return self._mean("energy", states)
-        return super().energy(states) / math.prod(self._domain())
-
-    def time_scale(self) -> float | None:
-        return self._given(self._time_scale)

@@ -1,35 +1,46 @@
 """Numerical trials of a user's PDE: its derivatives and its symmetries."""
 
 import torch
+from torch import Tensor
 
-from torchorb.equations.base import System
-from torchorb.equations.coefficients import smooth_states
+from torchorb.equations.field_system import FieldSystem
 from torchorb.errors import InputError
 from torchorb.runtime import autodiff, usercode
 from torchorb.spaces.base import States
-from torchorb.spaces.fourier import FourierSpace
+from torchorb.spaces.fields import FieldSpace
+from torchorb.symmetry.operations import Symmetry
 
 
-def check_pde(system: System, space: FourierSpace, has_written_derivatives: bool) -> None:
+def smooth_states(space: FieldSpace, count: int) -> Tensor:
+    """Random modes so smooth that aliasing cannot hide a symmetry: (count, 1, modes)."""
+    few = space.resized(tuple(10 if is_wall else 8 for is_wall in space.walls))
+    coordinates, generator = few.coordinates(), torch.Generator().manual_seed(0)
+    x = 0.1 * torch.randn(count, 1, coordinates.size, dtype=torch.float64, generator=generator)
+    is_smooth = torch.from_numpy(coordinates.wavenumbers < 2.9 + any(space.walls))
+    return space.adopt(States(coordinates.unpack(x * is_smooth), few.resolution))
+
+
+def check_pde(system: FieldSystem, space: FieldSpace, has_written_derivatives: bool) -> None:
     """`space` must resolve the equation's dependence on position."""
-
-    def rhs(modes: torch.Tensor) -> torch.Tensor:
-        return system.rhs(States(modes, space.resolution))
-
     field, modes = system.field(space.resolution), smooth_states(space, 3)
-    x, velocity = field.pack(modes), rhs(modes)
+    x, velocity = field.pack(modes), system.rhs(States(modes, space.resolution))
     automatic = autodiff.linearize(field.rhs, x)
     if not velocity.isfinite().all():
         raise InputError(f"{system.name} gives NaN or infinity on a smooth field")
-    usercode.require_differentiable(field.rhs, automatic, x, "nonlinear")
+    usercode.require_differentiable(
+        field.rhs, automatic, x, "f" if any(space.walls) else "nonlinear"
+    )
     if has_written_derivatives:
         written, probe = field.linearize(x), x.roll(1, 0)
         for name in ("tangent", "adjoint"):
             results = (getattr(pair, name)(probe) for pair in (written, automatic))
             usercode.require_same_derivative(next(results), next(results), name)
-    means = velocity[..., torch.tensor(space.layout.shells == 0)]
-    if space.zero_mean and means.abs().max() > 1e-9 * velocity.abs().max():
-        raise InputError(f"zero_mean is set, but {system.name} does not conserve the mean")
+    means = velocity.unflatten(-1, (space.components, -1))[..., space.fixed_means, 0]
+    if space.fixed_means and means.abs().max() > 1e-8 * velocity.abs().max():
+        raise InputError(
+            f"a mean or zero_mean is set, but {system.name} does not conserve the mean"
+        )
     for g in space.generators:
-        if not usercode.relative_gap(rhs(space.act(g, modes)), space.act(g, velocity)) < 1e-9:
+        assert isinstance(g, Symmetry)
+        if not system.commutes(space, g, modes):
             raise InputError(f"{g} is not a symmetry of {system.name}")

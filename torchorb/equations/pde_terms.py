@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchorb.equations.field_system import Number, value_of
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.runtime.autodiff import Linearization
@@ -21,7 +22,8 @@ class Formulas:
     linear: Callable[..., Any]
     nonlinear: Callable[..., Any]
     linearization: Callable[..., Any] | None
-    lengths: tuple[float | str, ...]
+    lengths: tuple[Number, ...]
+    means: Mapping[int, Number]
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,20 @@ class Terms:
 
     @cached_property
     def grid(self) -> Grid:
-        lengths = [
-            self.parameters[size]
-            if isinstance(size, str)
-            else torch.tensor(size, dtype=torch.float64, device=self.device)
-            for size in self.formulas.lengths
-        ]
+        lengths = [value_of(size, self.parameters, self.device) for size in self.formulas.lengths]
         return Grid(self.layout, lengths)
+
+    @cached_property
+    def background(self) -> Tensor | None:
+        """The modes of the conserved means; None if they are zero."""
+        parts = []
+        for component, mean in self.formulas.means.items():
+            if mean != 0:
+                is_mean = (self.layout.component == component) & (self.layout.shells == 0)
+                value = value_of(mean, self.parameters, self.device)
+                value = value.flatten(-self.layout.dimensions) if value.ndim else value
+                parts.append(value * torch.from_numpy(is_mean).to(self.device) + 0j)
+        return sum(parts[1:], parts[0]) if parts else None
 
     def _split(self, modes: Tensor) -> Tensor | tuple[Tensor, ...]:
         """Flat modes -> what users' functions take: a spectrum, or one for each component."""
@@ -50,7 +59,7 @@ class Terms:
             return modes if layout.dimensions == 1 else modes.unflatten(-1, layout.half_shape)
         return modes.unflatten(-1, layout.shape).unbind(-1 - layout.dimensions)
 
-    def _join(self, result: Any, name: str) -> Tensor:
+    def join(self, result: Any, name: str) -> Tensor:
         """What users' functions return -> flat modes."""
         components, dimensions = self.layout.components, self.layout.dimensions
         parts = [result] if components == 1 else result
@@ -64,12 +73,13 @@ class Terms:
         return torch.cat([p.flatten(-dimensions) for p in torch.broadcast_tensors(*parts)], -1)
 
     def call(self, function: Callable[..., Any], modes: Tensor) -> Any:
+        modes = modes if self.background is None else modes + self.background
         return usercode.call(function, self._split(modes), self.grid, **self.parameters)
 
     @cached_property
     def symbol(self) -> Tensor:
         result = usercode.call(self.formulas.linear, self.grid, **self.parameters)
-        symbol = self._join(result, "linear")
+        symbol = self.join(result, "linear")
         if symbol.shape[-1] != len(self.layout.numbers):
             raise InputError("linear must return one value for each wavevector of grid.k")
         if symbol.dtype not in (torch.float64, torch.complex128):
@@ -77,8 +87,9 @@ class Terms:
         return symbol
 
     def nonlinear(self, modes: Tensor) -> Tensor:
-        result = self._join(self.call(self.formulas.nonlinear, modes), "nonlinear")
-        return usercode.require_like(result, modes, "nonlinear")
+        result = self.join(self.call(self.formulas.nonlinear, modes), "nonlinear")
+        result = usercode.require_like(result, modes, "nonlinear")
+        return result if self.background is None else result + self.symbol * self.background
 
     def written_linearization(self, modes: Tensor) -> Linearization:
         """The user's tangent and adjoint of the nonlinear term."""
@@ -86,6 +97,6 @@ class Terms:
         tangent, adjoint = self.call(self.formulas.linearization, modes)
 
         def flat(function: Callable[..., Any]) -> Callable[[Tensor], Tensor]:
-            return lambda v: self._join(usercode.call(function, self._split(v)), "linearization")
+            return lambda v: self.join(usercode.call(function, self._split(v)), "linearization")
 
         return Linearization(flat(tangent), flat(adjoint))

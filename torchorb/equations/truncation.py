@@ -28,7 +28,8 @@ class Missed:
         residual = (
             (system.rhs(states) - solved).cpu() if resolution else torch.zeros_like(solved).cpu()
         )
-        return cls(space, residual, residual / (system.stiffness(space.resolution) + rate))
+        return cls(space, residual, system.response(residual, space.resolution, rate))
 
     def size(self, in_defect: bool) -> float:
-        return float(self.space.norm(self.residual if in_defect else self.response).max())
+        sizes = self.space.defect(self.residual) if in_defect else self.space.norm(self.response)
+        return float(sizes.max())

@@ -89,12 +89,8 @@ def closest_approaches(
     for _, member, index in cuts_of(distances)[:count]:
         modes, placed = field.unpack(shots.x[member, : index + 1]), route
         if shifts is not None:
-            shift = np.eye(len(space.resolution))[field.shift_axes[0]] * float(
-                shifts[member, index]
-            )
-            placed = replace(
-                route, destination=route.destination.transformed(space.translation(shift))
-            )
+            move = space.step(field.shift_axes[0], float(shifts[member, index]))
+            placed = replace(route, destination=route.destination.transformed(move))
         # s = 0 is the point farthest from both ends.
         origin, destination = placed.ends()
         away = space.norm(modes - origin) * space.norm(modes - destination)

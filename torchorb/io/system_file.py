@@ -40,7 +40,7 @@ def _run(path: Path, code: bytes) -> System:
         sys.path.remove(str(path.parent))
     system = namespace.get("system")
     if not isinstance(system, System):
-        raise InputError(f"{path} must define `system`, a torchorb.ODE or torchorb.PDE")
+        raise InputError(f"{path} must define `system`, a torchorb.ODE, PDE or BoundedPDE")
     system = system.with_parameters()
     if system.name in ("f", "rhs", "pde", "<lambda>"):
         system.name = path.stem

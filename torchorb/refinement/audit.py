@@ -37,7 +37,7 @@ def audit(system: System, curve: Curves) -> Audit:
     errors, speeds = [], []
     for parts in zip(trace.x.split(rows), trace.velocity.split(rows), strict=True):
         u, velocity = (space.adopt(States(as_modes(part), curve.resolution)) for part in parts)
-        errors.append(space.norm(system.rhs(States(u[None], space.resolution))[0] - velocity))
+        errors.append(space.defect(system.rhs(States(u[None], space.resolution))[0] - velocity))
         speeds.append(space.norm(velocity))
     error, speed = torch.cat(errors).nan_to_num(torch.inf, torch.inf), torch.cat(speeds)
     top_speed, steps = float(speed.max()), speed * trace.weights

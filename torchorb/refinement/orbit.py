@@ -122,4 +122,6 @@ def stored_rows(mesh: Mesh) -> list[int]:
 
 def curve_of(orbit: Orbit, system: System, free: tuple[str, ...] = ()) -> Curves:
     values = [orbit.parameters[name] for name in free]
-    return Curves.single(system.from_physical(_nodes(orbit)), mesh_of(orbit), values)
+    return Curves.single(
+        system.from_physical(_nodes(orbit), orbit.parameters), mesh_of(orbit), values
+    )

@@ -67,6 +67,8 @@ def _resolution_for(
     if (error := survey.in_space(in_defect)) <= target:
         return space.grown(least, symmetries) if least > 1 else space.resolution
     growth = np.clip(space.growth_for(survey.curve.modes, 2 * error / target), 1.15, 2.0)
+    # Between walls a residual spreads over all degrees, whatever it comes from.
+    in_defect = in_defect and not any(space.walls)
     missed = survey.missed.residual if in_defect else survey.missed.response
     driven = survey.missed.space.holding(missed, target * survey.space_scale(in_defect))
     factor = max(growth, *np.divide(driven, space.resolution))

@@ -100,10 +100,9 @@ class Settings:
 
 def _require_solvable(system: System, name: str) -> None:
     """A free parameter differs between members, and f must depend on it differentiably."""
-    field, generator = (
-        system.field(tuple(8 for _ in system.space().resolution)),
-        torch.Generator().manual_seed(0),
-    )
+    system.require_free(name)
+    field = system.field(tuple(12 for _ in system.space().resolution))
+    generator = torch.Generator().manual_seed(0)
     x = 0.1 + torch.rand(2, 3, field.size, dtype=torch.float64, generator=generator)
 
     def f(per_member: Tensor) -> Tensor:

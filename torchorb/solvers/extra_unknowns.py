@@ -91,7 +91,7 @@ class ExtraUnknowns:
         point, states = self.point, [self.ends, self.point.states]
         if not self.free:
             return [], [], []
-        if point.units is not None:
+        if point.units is not None and not self.field.space.resolution:
             speed = torch.linalg.vector_norm(point.balanced(point.velocity), dim=-1, keepdim=True)
             states.append(
                 point.states + _NEARBY * point.units * speed / speed.amax(1, keepdim=True)

@@ -61,7 +61,11 @@ class OnRational(Scheme):
         self, point: Iterate, jacobian: Callable[[], Jacobian], free: Free
     ) -> Tensor | None:
         """One matrix for each curve of an ODE, over a tenth of its time scale."""
-        if point.softening is not None or point.units is None or self.coupled < self.field.size:
+        if (
+            point.softening is not None
+            or self.field.space.resolution
+            or self.coupled < self.field.size
+        ):
             return point.softening
         blocks = jacobian().blocks
         assert blocks is not None

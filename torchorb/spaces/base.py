@@ -7,7 +7,7 @@ components of an ODE. Whatever keeps modes keeps their `resolution` beside them.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -58,6 +58,16 @@ class Space(ABC):
     """The axes along which every translation is a symmetry."""
     angles: tuple[int, ...] = ()
     """The components that are taken modulo 2π."""
+
+    @property
+    def axes(self) -> int:
+        """How many numbers a translation has."""
+        return len(self.resolution)
+
+    @property
+    def walls(self) -> tuple[bool, ...]:
+        """Which spatial axes have walls, and so Chebyshev points; the others are periodic."""
+        return (False,) * len(self.resolution)
 
     @property
     @abstractmethod
@@ -114,6 +124,10 @@ class Space(ABC):
         """The size of the last fifth of the spectrum, relative to its largest entry."""
         return 0.0
 
+    def defect(self, residual: Tensor) -> Tensor:
+        """The norm in which a residual on this grid is judged."""
+        return self.norm(residual)
+
     def exact_on_grid(self, symmetries: Generators) -> Generators:
         """Those of the symmetries that aliasing does not break."""
         return symmetries
@@ -142,6 +156,15 @@ class Space(ABC):
         """u(x) -> u(x + shift * L), with one shift for each axis."""
         return self.identity
 
+    def step(self, axis: int, shift: float) -> Any:
+        """The translation along one axis."""
+        return self.translation(np.eye(self.axes)[axis] * shift)
+
+    def unmirrored_axes(self, symmetries: Generators) -> tuple[int, ...]:
+        """The translation axes that none of the symmetries reverses."""
+        flips = [getattr(g, "reflect", ()) for g in symmetries]
+        return tuple(a for a in self.translation_axes if not any(each[a] for each in flips))
+
     def translation_rate(self, modes: Tensor, axis: int) -> Tensor:
         """The derivative of `translate` with respect to the shift, at zero."""
         raise InputError("an ODE has no spatial axis to shift along")
@@ -153,7 +176,7 @@ class Space(ABC):
 
     def fitting_shift(self, target: Tensor, modes: Tensor) -> np.ndarray:
         """The translation, along the invariant axes, that takes `modes` nearest `target`."""
-        return np.zeros(len(self.resolution))
+        return np.zeros(self.axes)
 
     def period_counts(self, modes: Tensor, tolerance: float = 1e-6) -> list[int]:
         """How often the states repeat along each axis: 0 if uniform, 1 if it is not invariant."""
@@ -202,6 +225,8 @@ class Coordinates(ABC):
     device: torch.device
     wavenumbers: np.ndarray
     """For each coordinate, the length of its integer wavevector; zeros for an ODE."""
+    components: np.ndarray
+    """For each coordinate of a field, the component that it moves."""
     unit: float = 1.0
     """The norm of a state with |x| = 1."""
     shift_axes: tuple[int, ...] = ()

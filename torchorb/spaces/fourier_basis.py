@@ -1,7 +1,9 @@
 """A sparse orthonormal basis of the Fourier modes that a set of symmetries leaves unchanged."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import starmap
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torchorb.spaces.fields import Action, Pairs, action_terms
 from torchorb.spaces.spectra import Layout
 from torchorb.symmetry.operations import Symmetry
 
@@ -54,10 +57,8 @@ class Basis:
 
     embed: SparseMap
     project: SparseMap
-    mode: Tensor
+    modes: np.ndarray
     """For each coordinate, one of the modes that it moves."""
-    numbers: np.ndarray
-    """For each coordinate, the absolute wavenumbers of that mode: (size, dimensions)."""
 
 
 def _real_form(index: np.ndarray, conjugate: np.ndarray, factor: np.ndarray) -> Entries:
@@ -70,7 +71,7 @@ def _real_form(index: np.ndarray, conjugate: np.ndarray, factor: np.ndarray) -> 
     )
 
 
-def _fixed_vectors(operations: list[Entries], allowed: np.ndarray) -> Entries:
+def _fixed_vectors(operations: Sequence[tuple[np.ndarray, ...]], allowed: np.ndarray) -> Entries:
     """Orthonormal vectors, as columns, that several orthogonal maps all leave unchanged.
 
     The maps mix entries only within small blocks, and a vector is fixed exactly when it is an
@@ -100,12 +101,40 @@ def _fixed_vectors(operations: list[Entries], allowed: np.ndarray) -> Entries:
     return rows, columns, values
 
 
+def fixed_basis(
+    operations: list[list[Action]],
+    kept: np.ndarray,
+    keys: tuple[np.ndarray, ...],
+    multiplicity: np.ndarray,
+    device: torch.device,
+) -> Basis:
+    """What several operations, each a sum of actions, all fix among the `kept` modes.
+
+    Coordinates are sorted by the `keys` of their modes, the last key first.
+    """
+    entries = [
+        tuple(map(np.concatenate, zip(*starmap(_real_form, terms), strict=True)))
+        for terms in operations
+    ]
+    rows, columns, values = _fixed_vectors(entries, kept.repeat(2))
+    mode = rows[np.unique(columns, return_index=True)[1]] // 2
+    order = np.lexsort([key[mode] for key in keys])
+    columns, mode = np.argsort(order)[columns], mode[order]
+    weight, shape = np.sqrt(multiplicity)[rows // 2], (2 * len(kept), len(mode))
+    return Basis(
+        embed=SparseMap((columns, rows, values / weight), shape[::-1], device),
+        project=SparseMap((rows, columns, values * weight), shape, device),
+        modes=mode,
+    )
+
+
 @lru_cache(maxsize=256)
 def invariant_basis(
     layout: Layout,
     symmetries: tuple[Symmetry, ...],
     highest: tuple[int, ...],
-    zero_mean: bool,
+    fixed_means: tuple[int, ...],
+    pairs: Pairs,
     device: torch.device,
 ) -> Basis:
     """The real fields with wavenumbers up to `highest` that every symmetry fixes.
@@ -113,22 +142,13 @@ def invariant_basis(
     Being real is one more constraint: on the plane that stores both k and -k, the two entries are
     conjugate. So every embedded spectrum is exactly Hermitian, as cuFFT requires.
     """
-    numbers, count = layout.numbers, len(layout.numbers)
+    numbers = layout.numbers
     on_plane = numbers[:, -1] == 0
     partner, _ = layout.locate(np.where(on_plane[:, None], -numbers, numbers), layout.component)
-    operations = [(partner, on_plane, np.ones(count)), *map(layout.action, symmetries)]
-    kept = (abs(numbers) <= highest).all(axis=1) & (numbers.any(axis=1) | (not zero_mean))
-    rows, columns, values = _fixed_vectors(
-        [_real_form(*each) for each in operations], kept.repeat(2)
-    )
-    mode = rows[np.unique(columns, return_index=True)[1]] // 2
+    operations = [[(partner, on_plane, np.ones(len(numbers)))]]
+    operations += [action_terms(layout, g, pairs) for g in symmetries]
+    is_left_out = ~numbers.any(axis=1) & np.isin(layout.component, fixed_means)
+    kept = (layout.orders <= highest).all(axis=1) & ~is_left_out
     # This order does not depend on the grid, so a coarser basis is the start of a finer one.
-    order = np.lexsort((layout.component[mode], *numbers[mode].T, (numbers[mode] ** 2).sum(axis=1)))
-    columns, mode = np.argsort(order)[columns], mode[order]
-    weight, shape = np.sqrt(layout.multiplicity)[rows // 2], (2 * count, len(mode))
-    return Basis(
-        embed=SparseMap((columns, rows, values / weight), shape[::-1], device),
-        project=SparseMap((rows, columns, values * weight), shape, device),
-        mode=torch.from_numpy(mode.astype(np.int64)).to(device),
-        numbers=abs(numbers[mode]),
-    )
+    keys = layout.component, *numbers.T, (numbers**2).sum(axis=1)
+    return fixed_basis(operations, kept, keys, layout.multiplicity, device)

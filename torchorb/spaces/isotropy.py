@@ -15,7 +15,7 @@ from torchorb.symmetry.operations import Generators, Operation, Symmetry
 
 def stabilizer(space: Space, modes: Tensor, tolerance: float) -> Generators:
     repeats = [
-        space.translation(np.eye(len(space.resolution))[axis] / count)
+        space.step(axis, 1 / count)
         for axis, count in enumerate(space.period_counts(modes, tolerance))
         if count > 1
     ]
@@ -46,22 +46,31 @@ def _snapped(space: Space, g: Symmetry, others: Sequence[Operation], tolerance: 
         simple = Fraction(shift[axis] - base).limit_denominator(64)
         if mirrors or not g.reflect[axis] or abs(shift[axis] - simple) < tolerance:
             shift[axis] = base + float(simple)
-    return Symmetry(g.reflect, shift, g.sign)
+    return type(g)(g.reflect, shift, g.sign)
+
+
+def mirrors(space: Space, modes: Tensor) -> list[list[float]]:
+    """For each axis, the shifts of the state's symmetries that reverse it."""
+    own: list[Any] = closure(space.identity, space.stabilizer(modes))
+    return [sorted({g.shift[axis] for g in own if g.reflect[axis]}) for axis in range(space.axes)]
 
 
 def standard_placements(space: Space, wavevectors: np.ndarray, modes: Tensor) -> list[Operation]:
     """Put a mirror of the state at the origin, or else turn its leading mode into a sine."""
-    mirrors = [g for g in space.stabilizer(modes) if isinstance(g, Symmetry)]
     centres: list[Any] = []
-    for axis, count in enumerate(space.period_counts(modes)):
-        shifts = [g.shift[axis] for g in mirrors if g.reflect[axis]]
+    for axis, (count, shifts) in enumerate(
+        zip(space.period_counts(modes), mirrors(space, modes), strict=True)
+    ):
         if axis not in space.translation_axes or count == 0:
             centres.append([0.0])
         elif shifts:
-            centres.append(shifts[0] / 2 + np.arange(4) / (4 * count))
+            centres.append([shift / 2 + half for shift in shifts for half in (0, 0.5)])
+        elif axis == len(space.resolution):
+            centres.append([0.0])
         else:
             numbers = wavevectors[:, axis]
-            leading = int((modes.abs().cpu().numpy() * (numbers != 0)).argmax())
+            sizes = modes.abs().cpu().numpy() * (numbers != 0)
+            leading = int((sizes >= (1 - 1e-6) * sizes.max()).argmax())
             turns = -0.25 - float(modes[leading].angle()) / (2 * np.pi)
             centres.append((turns + np.arange(2 * abs(numbers[leading])) / 2) / numbers[leading])
     moves = [space.translation(shift) for shift in product(*centres)]

@@ -56,6 +56,10 @@ class Layout:
         return np.tile(mesh.reshape(-1, self.dimensions), (self.components, 1))
 
     @cached_property
+    def orders(self) -> np.ndarray:
+        return abs(self.numbers)
+
+    @cached_property
     def shells(self) -> np.ndarray:
         """The largest absolute wavenumber index of each mode, over the axes."""
         return abs(self.numbers).max(axis=1)
@@ -78,19 +82,13 @@ class Layout:
 
     def action(self, g: Symmetry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(g u)[k] = factor[k] * u[index[k]], conjugated before the product where flagged."""
-        source = self.numbers * np.where(g.reflect, -1, 1)
+        source = self.numbers * np.where(g.reflect[: self.dimensions], -1, 1)
         index, conjugate = self.locate(source, self.component)
-        turns = (source @ np.array(g.shift)) % 1.0
+        turns = (source @ np.array(g.shift[: self.dimensions])) % 1.0
         return index, conjugate, np.array(g.sign)[self.component] * np.exp(2j * np.pi * turns)
 
 
 layout_of = lru_cache(maxsize=64)(Layout)
-
-
-def act(layout: Layout, g: Symmetry, modes: Tensor) -> Tensor:
-    index, conjugate, factor = (torch.from_numpy(a).to(modes.device) for a in layout.action(g))
-    moved = modes[..., index]
-    return torch.where(conjugate, moved.conj(), moved) * factor
 
 
 def resample(layout: Layout, modes: Tensor, points: tuple[int, ...]) -> Tensor:
@@ -113,29 +111,6 @@ def resample(layout: Layout, modes: Tensor, points: tuple[int, ...]) -> Tensor:
     return fields.flatten(-layout.dimensions - 1)
 
 
-def best_shift(layout: Layout, overlap: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """The shift a, zero off `axes`, that maximises Re Σ overlap[k] exp(2πi k·a)."""
-    shift, axes = np.zeros(layout.dimensions), list(axes)
-    moving = layout.numbers[:, axes].any(axis=1) & (abs(overlap) > 1e-14 * abs(overlap).max())
-    if not moving.any():
-        return shift
-    overlap, numbers = overlap[moving], layout.numbers[moving][:, axes]
-    samples = 4 * max(layout.points)
-    spectrum = np.zeros([samples] * len(axes), dtype=complex)
-    np.add.at(spectrum, tuple(numbers.T), overlap)
-    fit = np.fft.ifftn(spectrum).real
-    # Of several equally good shifts, take the smallest.
-    first = np.flatnonzero(fit >= fit.max() - 1e-9 * abs(fit).max())[0]
-    best = np.array(np.unravel_index(first, fit.shape)) / samples
-    k = 2 * np.pi * numbers
-    for _ in range(5):
-        terms = overlap * np.exp(1j * k @ best)
-        step = np.linalg.lstsq((k.T * terms.real) @ k, k.T @ terms.imag, rcond=1e-10)[0]
-        best -= step.clip(-1 / samples, 1 / samples)
-    shift[list(axes)] = best
-    return shift
-
-
 class Grid:
     """What a PDE's functions are given: wavenumbers, positions and transforms.
 
@@ -147,6 +122,17 @@ class Grid:
         self._layout, self._lengths = layout, lengths
         self._axes = tuple(range(-layout.dimensions, 0))
 
+    def mirrored(self) -> "Grid":
+        """With every wavenumber negated."""
+        return Grid(self._layout, [-length for length in self._lengths])
+
+    def complex(self) -> "Grid":
+        return _ComplexGrid(self._layout, self._lengths)
+
+    @property
+    def _numbers(self) -> list[np.ndarray]:
+        return self._layout.axis_numbers
+
     def _per_axis(self, tensors: list[Tensor]) -> Tensor | tuple[Tensor, ...]:
         return tensors[0] if len(tensors) == 1 else tuple(tensors)
 
@@ -157,7 +143,7 @@ class Grid:
     @cached_property
     def k(self) -> Tensor | tuple[Tensor, ...]:
         """Wavenumbers 2π m / L, laid out like a spectrum."""
-        pairs = enumerate(zip(self._layout.axis_numbers, self._lengths, strict=True))
+        pairs = enumerate(zip(self._numbers, self._lengths, strict=True))
         return self._per_axis([self._along(i, 2 * np.pi * m) / size for i, (m, size) in pairs])
 
     @cached_property
@@ -173,3 +159,17 @@ class Grid:
     def to_spectral(self, values: Tensor) -> Tensor:
         """Fourier coefficients of a real field."""
         return torch.fft.rfftn(values, dim=self._axes, norm="forward")
+
+
+class _ComplexGrid(Grid):
+    """For complex fields, whose spectra hold every wavenumber."""
+
+    @property
+    def _numbers(self) -> list[np.ndarray]:
+        return [np.fft.fftfreq(n, 1 / n).round() for n in self._layout.points]
+
+    def to_physical(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.ifftn(spectrum, dim=self._axes, norm="forward")
+
+    def to_spectral(self, values: Tensor) -> Tensor:
+        return torch.fft.fftn(values, dim=self._axes, norm="forward")

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchorb.ends.base import End
@@ -52,8 +51,7 @@ def _placed(request: Request) -> End:
         raise InputError(
             f"a shift needs a PDE that is invariant under translation, not {system.name}"
         )
-    shift = np.eye(len(space.resolution))[space.translation_axes[0]] * request.shift
-    return request.destination.transformed(space.translation(shift))
+    return request.destination.transformed(space.step(space.translation_axes[0], request.shift))
 
 
 def _fitted(request: Request, states: States) -> tuple[Route, torch.Tensor]:

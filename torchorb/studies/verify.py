@@ -102,7 +102,7 @@ def verify(
     # Elements store each end twice, at infinity and at their outermost node, and both must agree.
     stored = system.from_physical(torch.tensor(orbit.u[[0, -1]]))
     ends = States(fine.adopt(stored)[None], fine.resolution)
-    end_residual = float(fine.norm(system.rhs(ends)).max()) / max(checked.top_speed, 1e-300)
+    end_residual = float(fine.defect(system.rhs(ends)).max()) / max(checked.top_speed, 1e-300)
     cut = float(fine.norm(ends.modes - fine.adopt(curve)[:, [0, -1]]).max())
     defect = max(checked.defect, end_residual, cut / max(checked.arc_length, 1e-300))
     figures = defect, checked.arc_length, checked.J_arc, end_residual, np.nan

@@ -60,8 +60,8 @@ class Symmetry:
         object.__setattr__(self, "shift", tuple(map(_wrapped, _as_tuple(shift, float))))
         object.__setattr__(self, "sign", _as_tuple(sign, int))
 
-    def __matmul__(self, other: "Symmetry") -> "Symmetry":
-        return Symmetry(
+    def __matmul__(self, other: "Symmetry") -> Self:
+        return type(self)(
             [a != b for a, b in zip(self.reflect, other.reflect, strict=True)],
             [
                 (-a if flip else a) + b
@@ -82,6 +82,15 @@ class Symmetry:
         ]
         signs = "".join("+" if sign > 0 else "-" for sign in self.sign)
         return f"{signs}u({','.join(arguments)})".removeprefix("+" if signs == "+" else "")
+
+
+class Turning(Symmetry):
+    """With one more axis, for the phase of a complex field; see `spaces.fields`."""
+
+    def __str__(self) -> str:
+        text = str(Symmetry(self.reflect[:-1], self.shift[:-1], self.sign))
+        text += f"·exp({2 * self.shift[-1]:.4g}πi)" * bool(self.shift[-1])
+        return f"conj({text})" if self.reflect[-1] else text
 
 
 class Matrix:

@@ -74,7 +74,7 @@ def _fold(follower: Follower, step: int) -> Orbit:
         fit = _fit(known, best)
         low, high = max(p for p in known if p < best), min(p for p in known if p > best)
         previous, place = place, _root(fit.deriv(), low, high)
-        is_found = abs(fit(place) - known[previous]) <= _LOCATED * np.ptp(around[:, 0])
+        is_found = abs(fit(place) - known[previous]) <= _LOCATED * abs(follower.span)
         # Free parameters pass a fold at full speed, so they need its place, not only its value.
         is_placed = abs(place - previous) <= _LOCATED * np.ptp(stretch.bounds)
         if draft and is_found and (is_placed or not follower.corrector.settings.free):

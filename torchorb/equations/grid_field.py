@@ -1,0 +1,113 @@
+"""What the vector fields of all PDEs share: the scales of their coordinates."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.equations.base import FIXED, Free, VectorField
+from torchorb.spaces.fields import FieldSpace
+
+MAX_COARSE_SIZE = 160
+JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
+_ALIKE = 10  # components whose sizes differ by less than this share a unit
+_LEAST_UNIT = 1e-9
+
+
+class GridField(VectorField):
+    space: FieldSpace
+
+    @property
+    @abstractmethod
+    def _host_rates(self) -> np.ndarray:
+        """The sizes of `rates`, at the system's own parameters."""
+
+    @property
+    @abstractmethod
+    def _large_scales(self) -> slice:
+        """The coordinates that set the equation's pace."""
+
+    @property
+    @abstractmethod
+    def _active(self) -> int:
+        """How many coordinates the coarsest grid holds well."""
+
+    @cached_property
+    def _membership(self) -> Tensor:
+        """(size, groups): which component each coordinate is of, with a phase's pair as one."""
+        groups = self.coordinates.components.copy()
+        for first, second in self.space.pairs:
+            groups[groups == second] = first
+        table = groups[:, None] == np.unique(groups)
+        return torch.tensor(table, dtype=torch.float64, device=self.device)
+
+    def _component_units(self, x: Tensor, free: Free) -> Tensor | None:
+        """At (batch, sections, size) states, each component's size or what the others drive in it.
+
+        Both scale with that component's unit. The largest is one.
+        """
+        member = self._membership
+        if member.shape[1] < 2:
+            return None
+        x, rates = x[:, :: max(1, x.shape[1] // 4)].nan_to_num(0, 0, 0), self.rates(x, free).abs()
+        smooth = (member.cumsum(0) <= 3) * member  # the three largest scales of each component
+        weights = torch.arange(self.size, dtype=x.dtype, device=x.device).cos()
+        copies = x.expand(member.shape[1], *x.shape)
+        pulled = self.linearize(copies.contiguous(), free).adjoint(
+            (smooth.T * weights)[:, None, None].expand_as(copies)
+        )
+        coupling = (pulled.nan_to_num(0, 0, 0).square() @ smooth).mean(2).sqrt().movedim(0, 1)
+        own = coupling.diagonal(dim1=1, dim2=2)
+        pace = own.maximum(
+            (rates @ smooth)[..., 0, :] / 3 if rates.ndim == 3 else rates @ smooth / 3
+        )
+        sizes = (x.square() @ member).amax(1).sqrt()
+        forced = (self.rhs(x, free).nan_to_num(0, 0, 0).square() @ smooth).amax(1).sqrt() / pace
+        sizes = sizes.maximum(0.1 * forced.nan_to_num(0, 0, 0))
+        driven = ((coupling - torch.diag_embed(own)) * sizes[:, None]).amax(-1) / pace
+        sizes = sizes.maximum(0.1 * driven.nan_to_num(0, 0, 0))
+        shares = (sizes / sizes.amax(1, keepdim=True)).nan_to_num(1)
+        shares = torch.where(shares > 0, (_ALIKE * shares).clamp(_LEAST_UNIT, 1), 1)
+        return (shares @ member.T)[:, None]
+
+    def units(self, x: Tensor, time_scale: Tensor, free: Free = FIXED) -> Tensor | None:
+        return self._component_units(x, free)
+
+    def balance(
+        self, x: Tensor, free: Free = FIXED, jacobian: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        rates = self.rates(x, free).abs()
+        typical = rates[..., self._large_scales].amax(-1, keepdim=True).clamp_min(1e-300)
+        units = self._component_units(x, free)
+        columns = torch.ones_like(x) if units is None else units.expand_as(x)
+        return 1 / ((rates + typical) * columns), columns
+
+    @cached_property
+    def _coarse_size(self) -> int:
+        # Cutting through the active modes is worse than having no coarse block at all.
+        # Where damping sets in slowly, as with viscosity, many more modes are active.
+        rates = self._host_rates
+        active = max(self._active, int((rates < 200 * rates[self._large_scales].max()).sum()))
+        count = min(4 * math.ceil(active / 4), MAX_COARSE_SIZE)  # multiples of four are fastest
+        return self.size if self.size <= count + 4 else count
+
+    def coarse_size(self) -> int:
+        return self._coarse_size if self.size else 0
+
+    def slowest_uncoupled(self) -> float:
+        return float(self._host_rates[self.coarse_size() :].min(initial=np.inf))
+
+    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
+        units = self._component_units((x + 1e-6 * x.norm() * direction)[None, None], FIXED)
+        weights = 1 if units is None else 1 / units
+
+        def response(distance: float) -> Tensor:
+            along = self.linearize((x + distance * direction)[None, None])
+            return weights * along.tangent(direction[None, None] / (weights * direction).norm())
+
+        before = response(0.0)
+        return lambda distance: not (response(distance) - before).norm() < 0.25 * rate

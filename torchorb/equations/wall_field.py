@@ -1,0 +1,103 @@
+"""A PDE between walls, on one grid and in one symmetric subspace."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.equations.base import FIXED, Free
+from torchorb.equations.flow import by_exponentials
+from torchorb.equations.grid_field import GridField
+from torchorb.equations.wall_terms import WallTerms
+from torchorb.runtime import autodiff
+from torchorb.runtime.autodiff import Linearization
+from torchorb.spaces.walls import WallCoordinates, WallSpace
+
+_CHUNK = 2**17  # grid values per pass, so that the many terms of f stay in the cache
+_LEAST_LARGE = 2.5  # half waves
+
+
+class WallField(GridField):
+    """Galerkin's method: f is tested against each eigenfunction."""
+
+    coordinates: WallCoordinates
+    space: WallSpace
+    couples_all_scales = True  # the roughest eigenfunctions lie at the walls, where all others end
+
+    def __init__(
+        self,
+        coordinates: WallCoordinates,
+        terms: WallTerms,
+        diagonal: Callable[["WallField"], np.ndarray],
+        active_wavenumber: float,
+    ) -> None:
+        """`diagonal` gives `stiff_diagonal`, from a cache."""
+        super().__init__(coordinates)
+        self._terms, self._diagonal, self._active_wavenumber = terms, diagonal, active_wavenumber
+        # The equation of a streamfunction is for its Laplacian, and ∫ φ ∇²φ = -1.
+        signs = np.where(np.isin(coordinates.components, self.space.streams), -1.0, 1.0)
+        self._signs = torch.tensor(signs, device=self.device)
+
+    def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
+        terms, shape = self._terms, (-1, *[1] * (1 + len(self.space.resolution)))
+        if free:
+            values = {name: value.view(shape) for name, value in free.items()}
+            terms = replace(terms, parameters={**terms.parameters, **values})
+        return self._signs * self.coordinates.tested(terms.f(self.unpack(x)))
+
+    def linearize(self, x: Tensor, free: Free = FIXED) -> Linearization:
+        return autodiff.linearize(lambda y: self.rhs(y, free), x)
+
+    def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
+        values = x[..., 0].numel() * self.space.components * math.prod(self._terms.points)
+        units = torch.eye(rows or count, self.size, dtype=x.dtype, device=x.device)
+        chunks = units.split(max(1, _CHUNK // values))
+        pulled = (autodiff.jacobian_rows(lambda y: self.rhs(y, free), x, c) for c in chunks)
+        return torch.cat([each[..., :count] for each in pulled]).movedim(0, -2)
+
+    def stiff_diagonal(self) -> np.ndarray:
+        """Of A at the background; or beside it, if f is singular or has no diffusion there."""
+        x = torch.zeros(1, 1, self.size, dtype=torch.float64, device=self.device)
+        for _ in range(2):
+            diagonal = self.jacobian(x, self.size)[0, 0].diagonal().cpu().numpy()
+            if np.isfinite(diagonal).all() and diagonal[-1] < -10 * abs(diagonal[0]):
+                break
+            x[..., : self.space.components] = 0.1
+        return np.nan_to_num(diagonal)
+
+    @cached_property
+    def _rates(self) -> Tensor:
+        return torch.tensor(self._diagonal(self), device=self.device)
+
+    def rates(self, x: Tensor, free: Free = FIXED) -> Tensor:
+        return self._rates
+
+    @property
+    def _host_rates(self) -> np.ndarray:
+        return abs(self._diagonal(self))
+
+    @cached_property
+    def _large_scales(self) -> slice:
+        wavenumbers = self.coordinates.wavenumbers
+        limit = max(
+            _LEAST_LARGE,
+            0.2 * self._active_wavenumber,
+            wavenumbers[self._diagonal(self) > 0].max(initial=0),
+        )
+        return slice(max(1, int((wavenumbers <= limit).sum())))
+
+    @property
+    def _active(self) -> int:
+        return int((self.coordinates.wavenumbers <= self._active_wavenumber).sum())
+
+    def integrate(
+        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
+    ) -> Tensor:
+        def rest(y: Tensor) -> Tensor:
+            return self.rhs(y) - self._rates * y
+
+        return by_exponentials(None, self._rates, rest, x, times, tolerance, radius)
