@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.equilibrium import Equilibrium, polish_ends
+from torchorb.ends.equilibrium import Equilibrium, holding, polish_ends
 from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
 from torchorb.equations.base import System
@@ -28,6 +28,8 @@ from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
 from torchorb.spaces.base import Resolved, States
 from torchorb.studies.request import Request
+from torchorb.symmetry.groups import closure
+from torchorb.symmetry.operations import Generators
 
 SystemOrName = str | os.PathLike[str] | System
 State = str | os.PathLike[str] | Equilibrium | Sequence[float] | np.ndarray | Tensor
@@ -109,7 +111,23 @@ class Inputs:
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
-        return find_equilibria(self.system, device=self.device, progress=self.observer)
+        found = find_equilibria(self.system, device=self.device, progress=self.observer)
+        self.system = found[0].system if found else self.system
+        return found
+
+    def symmetries(self, given: Sequence[str]) -> Generators:
+        """Elements of the system's group, or their half-length translates, as they are printed."""
+        space = self.system.space()
+        halves = [space.step(axis, 0.5) for axis in space.translation_axes]
+        known = {str(g): g for g in closure(space.identity, (*space.generators, *halves))[1:]}
+        names = [part for each in given for part in each.replace(" ", "").split(";")]
+        for name in names:
+            if name not in known:
+                choices = ", ".join(list(known)[:16]) + ", ..." * (len(known) > 16) or "none"
+                raise InputError(
+                    f"{name!r} is not among the symmetries of {self.system.name}: {choices}"
+                )
+        return tuple(known[name] for name in names)
 
     def _labelled(self, label: str) -> Equilibrium:
         for state in self.equilibria:
@@ -125,11 +143,19 @@ class Inputs:
         exact: dict[int, Equilibrium] = {}
         rough: dict[int, tuple[str, States]] = {}
         for index, state in enumerate(given):
-            if isinstance(state, Equilibrium) and state.system is self.system:
+            if isinstance(state, Equilibrium) and state.system.is_like(self.system):
+                self.system = self.system.starting_at(state.system.space().resolution)
                 exact[index] = state
             elif not is_label(state):
                 rough[index] = read_state(self.system, state)
         exact |= {i: self._labelled(str(state)) for i, state in enumerate(given) if is_label(state)}
+        self.system = holding(self.system, [state for _, state in rough.values()])
+        exact = {
+            i: state
+            if state.system is self.system
+            else Equilibrium.at(self.system, state, state.label)
+            for i, state in exact.items()
+        }
         polished = polish_ends(self.system, list(rough.values()), list(exact.values()), self.device)
         for label, moved in {state.label: moved for state, moved in polished}.items():
             if moved > 1e-13 * max(float(self.system.norm(state)) for state, _ in polished):

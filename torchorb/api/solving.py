@@ -8,15 +8,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
-from torchorb.api.inputs import Inputs, Member, State, SystemOrName, identify, load_system
+from torchorb.api.inputs import (
+    Inputs,
+    Member,
+    State,
+    SystemOrName,
+    identify,
+    load_system,
+    read_state,
+)
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.stored import plot
-from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.finding import find_equilibria
+from torchorb.ends.finding import Equilibria, find_equilibria
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
-from torchorb.io.search_journal import FolderJournal
+from torchorb.io.search_journal import FolderJournal, record_equilibria
 from torchorb.refinement.orbit import Orbit
 from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
@@ -25,7 +32,7 @@ from torchorb.studies import paper
 from torchorb.studies.request import Request, require_manifolds
 from torchorb.studies.search.coordinator import Coordinator
 from torchorb.studies.search.executors import InProcess, OnCluster, dask_client
-from torchorb.studies.search.plan import default_batch_size, make_plan
+from torchorb.studies.search.plan import default_batch_size, make_plan, require_few
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
 
@@ -43,18 +50,30 @@ def equilibria(
     *,
     guesses: int | None = None,
     seed: int = 0,
+    N: int | None = None,
+    starts: Sequence[State] = (),
     device: str = "auto",
     out: Folder | None = None,
     progress: bool = False,
-) -> list[Equilibrium]:
-    """Equilibria distinct up to symmetry: E0 is the trivial state, the rest by rising energy."""
+) -> Equilibria:
+    """Equilibria distinct up to symmetry: E0 is the trivial state, the rest by rising energy.
+
+    The search is on at least `N` points per axis, and first polishes any `starts`; with `guesses=0`
+    it does no more. The list's `remark` says how complete it is likely to be.
+    """
     _require_at_least(0, seed=seed)
     system, where = load_system(system), find_device(device)
+    settings = Settings(N=N, device=device)
+    settings.check(system)
+    given = [read_state(system, state)[1] for state in starts]
+    request = {"starts": list(map(identify, starts))} if given else {}
+    record = run_settings("equilibria", system, settings, guesses=guesses, seed=seed, **request)
     with outputs(progress) as output:
-        output.open_folder(
-            out, run_settings("equilibria", system, _DEFAULTS, guesses=guesses, seed=seed)
-        )
-        found = find_equilibria(system, guesses, seed, where, output.observer)
+        output.open_folder(out, record)
+        system = system.starting_at(settings.resolution(system) or system.space().resolution)
+        found = find_equilibria(system, guesses, seed, where, output.observer, given)
+        if output.run:
+            record_equilibria(output.run, found, any(output.run.path.glob("E*.nc")))
         for done, state in enumerate(found if output.run else [], 1):
             if output.run and not (path := output.run.orbit_path(state.label)).exists():
                 write_equilibrium(state, path)
@@ -157,6 +176,7 @@ def search(
     seeds: int = 8,
     shifts: int = 4,
     seed: int = 0,
+    symmetries: Sequence[str] = (),
     batch_size: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -166,42 +186,49 @@ def search(
     """Look for orbits between all pairs of equilibria, or from or to the given ones.
 
     Each symmetric subspace gets `seeds` members; outside them, `seeds` for each of `shifts`.
+    `symmetries`, written as in `Orbit.symmetry`, restrict the search to the states that they fix.
     `workers` starts a local Dask cluster, and `scheduler` joins an existing one.
     """
     _require_at_least(1, seeds=seeds, shifts=shifts, batch_size=batch_size)
     _require_at_least(0, seed=seed)
+    require_few(seeds, shifts)
     if settings.method != "gauss-newton":
         raise InputError("a search needs the gauss-newton method")
     system = load_system(system)
     settings.check(system)
     device = find_device(settings.device)
     request = {"from": identify(origin), "to": identify(destination)}
+    symmetries = [symmetries] if isinstance(symmetries, str) else list(symmetries)
+    request |= {"symmetries": symmetries} if symmetries else {}
     record = run_settings(
         "search", system, settings, **request, seeds=seeds, shifts=shifts, seed=seed
     )
     with outputs(progress) as output:
         output.open_folder(out, record)
         inputs = Inputs(system, device, output.observer)
-        given = inputs.ends([state for state in (origin, destination) if state is not None])
-        origins = inputs.equilibria if origin is None else given[:1]
-        destinations = inputs.equilibria if destination is None else given[-1:]
+        within, every = (
+            inputs.symmetries(symmetries),
+            inputs.equilibria if origin is None or destination is None else [],
+        )
+        ends = inputs.ends(
+            [*every, *(state for state in (origin, destination) if state is not None)]
+        )
+        system, listed, given = inputs.system, ends[: len(every)], ends[len(every) :]
+        origins = listed if origin is None else given[:1]
+        destinations = listed if destination is None else given[-1:]
         require_manifolds(
             None if origin is None else given[0], None if destination is None else given[-1]
         )
         states = list({state.label: state for state in (*origins, *destinations)}.values())
         pairs = list(product(origins, destinations))
-        plan = make_plan(pairs, seeds, shifts, seed, len(settings.free))
+        plan = make_plan(pairs, seeds, shifts, seed, len(settings.free), within)
         wanted = [(a.label, b.label) for a, b in pairs] if given else None
         if workers and device.type == "cuda":  # each worker sees only its own GPU
             settings = replace(settings, device="cuda")
         context = Context(
             system, states, plan, settings, batch_size or default_batch_size(system, device)
         )
-        journal = (
-            FolderJournal(output.run, states, system.space().resolution)
-            if output.run
-            else Journal()
-        )
+        journal = FolderJournal(output.run, states, system.space()) if output.run else Journal()
         output.log(settings, crowded=True)
         with dask_client(workers, scheduler, device.type == "cuda") as client:
             executor = OnCluster(context, client) if client else InProcess(context, output.observer)

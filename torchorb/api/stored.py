@@ -3,7 +3,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
+import torch
+
 from torchorb.api.inputs import load_system
+from torchorb.ends.equilibrium import holding
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.branch_files import read_events
@@ -43,7 +47,8 @@ def orbit_with_system(
     if len(shape) < axes or shape != space.resized(shape[len(shape) - axes :]).shape:
         where = loaded.file or "the orbit"
         raise InputError(f"{where}: states of shape {shape} do not fit {equation.name}")
-    return loaded, equation
+    ends = equation.from_physical(torch.tensor(np.nan_to_num(loaded.u[[0, -1]])))
+    return loaded, holding(equation, [ends])
 
 
 def verify(

@@ -52,6 +52,11 @@ def equilibria(
     system: o.System,
     parameters: o.Parameters = None,
     guesses: Annotated[int | None, Option(help="Random guesses; more find more states.")] = None,
+    starts: Annotated[
+        list[str] | None,
+        Option("--from", metavar="STATE", help="Polish this state too. Repeat for several."),
+    ] = None,
+    N: Annotated[int | None, Option("-N", help="Least grid points per spatial axis.")] = None,
     seed: o.Seed = 0,
     dealias: o.Dealias = None,
     device: o.Device = "auto",
@@ -64,7 +69,14 @@ def equilibria(
     loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
     with _folder(out, f"equilibria-{loaded.name}") as folder:
         found = torchorb.equilibria(
-            loaded, guesses=guesses, seed=seed, device=device, out=folder, progress=True
+            loaded,
+            guesses=guesses,
+            seed=seed,
+            N=N,
+            starts=starts or (),
+            device=device,
+            out=folder,
+            progress=True,
         )
     printing.equilibria(found, folder, as_json)
     _finish(bool(found))
@@ -142,6 +154,10 @@ def search(
     ] = 4,
     seeds: Annotated[int, Option(help="Random members for each subspace and shift.")] = 8,
     seed: o.Seed = 0,
+    symmetries: Annotated[
+        list[str] | None,
+        Option("--symmetry", metavar="TEXT", help="Keep this symmetry, such as '-u(-x)'."),
+    ] = None,
     free: o.Free = None,
     parameters: o.Parameters = None,
     tol: o.Tolerance = 1e-6,
@@ -166,7 +182,8 @@ def search(
     with _folder(out, f"search-{loaded.name}") as folder:
         network = torchorb.search(
             loaded, origin, destination, settings, seeds=seeds, shifts=shifts, seed=seed,
-            batch_size=batch_size, workers=workers, scheduler=scheduler, out=folder, progress=True,
+            symmetries=symmetries or (), batch_size=batch_size, workers=workers,
+            scheduler=scheduler, out=folder, progress=True,
         )  # fmt: skip
     printing.orbits(
         network.orbits,

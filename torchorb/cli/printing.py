@@ -13,7 +13,7 @@ from rich.markup import escape
 from rich.table import Table
 from rich.text import Text
 
-from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.finding import Equilibria
 from torchorb.refinement.orbit import Orbit
 from torchorb.studies.branches.records import Branch
 from torchorb.studies.verify import Verification
@@ -113,7 +113,7 @@ def branch(found: Branch, folder: Path, as_json: bool) -> None:
     orbits(found.orbits, folder, as_json, remarks, shown, **extra)
 
 
-def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> None:
+def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
     entries, rows = [], []
     for state in found:
         leading = state.eigenvalues[: max(state.unstable_dimension, 10)]
@@ -129,7 +129,7 @@ def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> Non
         }
         values = [
             f"{v.real:.4g}" + (f"±{v.imag:.4g}i" if v.imag > 1e-7 * abs(v) else "")
-            for v in leading[: max(state.unstable_dimension, 1)]
+            for v in state.leading_eigenvalues[: max(state.unstable_dimension, 1)]
             if v.imag >= -1e-7 * abs(v)
         ]
         row = {
@@ -146,11 +146,21 @@ def equilibria(found: Sequence[Equilibrium], folder: Path, as_json: bool) -> Non
         rows.append(row)
     if as_json:
         _print_json(
-            {"equilibria": entries, "names": found and found[0].system.names, "out": folder}
+            {
+                "equilibria": entries,
+                "names": found and found[0].system.names,
+                "remarks": [found.remark],
+                "missing": found.missing,
+                "out": folder,
+            }
         )
         return
     _print_table(rows)
-    print(f"Results are in {folder}" if found else "No equilibrium was found; try more --guesses.")
+    print(
+        f"{found.remark}\nResults are in {folder}"
+        if found
+        else "No equilibrium was found; try more --guesses."
+    )
 
 
 def verifications(results: Sequence[tuple[Path, Verification]], as_json: bool) -> None:

@@ -1,5 +1,6 @@
 """Equilibria as ends: polishing a state into one, and what its linearisation says."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,6 +20,8 @@ from torchorb.symmetry.operations import Generators, Operation
 
 LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
+_LOST = {1: 0.03, 2: 0.2}
+"""The share of a state that a first grid may leave out; finer planes are dear."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,11 @@ class Equilibrium:
         """Eigenvalues on the imaginary axis, such as the zero of a translation."""
         return int(self._reported().neutral.sum())
 
+    @property
+    def leading_eigenvalues(self) -> np.ndarray:
+        """Without the zeros that a continuous symmetry gives."""
+        return self.eigenvalues[~self._reported().translations]
+
     def spectrum(self, symmetries: Generators = ()) -> Spectrum:
         return self._spectrum(symmetries, self.system.space().resolution)
 
@@ -97,10 +105,28 @@ class Equilibrium:
         return space.resolution
 
 
+def holding(system: System, states: Sequence[Resolved]) -> System:
+    """The system itself; or a copy with a finer first grid, if its own cannot show these states."""
+    coarsest = system.space()
+    for state in states if coarsest.resolution else ():
+        space, modes = system.space(state.resolution), state.modes
+        size = float(space.norm(modes).max())
+        lost = float(
+            space.norm(
+                modes - space.adopt(States(coarsest.adopt(state), coarsest.resolution))
+            ).max()
+        )
+        if lost > _LOST[len(space.resolution)] * size:
+            factor = max(np.divide(space.holding(modes, 0.01 * size), coarsest.resolution))
+            system = system.starting_at(coarsest.grown(factor))
+    return system
+
+
 def _unresolved_part(system: System, field: VectorField, x: Tensor) -> float:
     """Relative to the state: the end of its spectrum, or what a coefficient drives beyond it."""
     missed = Missed.of(system, field, x, 1 / float(field.balance(x)[0].max()))
-    beyond = missed.size(in_defect=False) / max(float(field.length(x)), 1e-300)
+    size = field.space.norm(field.unpack(x).cpu() + system.background(field.space.resolution))
+    beyond = missed.size(in_defect=False) / max(float(size), 1e-300)
     return max(field.space.tail(field.unpack(x)), 1e-2 * beyond)
 
 

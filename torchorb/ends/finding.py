@@ -1,99 +1,90 @@
 """Finding equilibria from many starts, distinct up to symmetry."""
 
-from collections import defaultdict
+from collections.abc import Sequence
+from functools import cmp_to_key
 from itertools import chain
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchorb.ends.equilibrium import Equilibrium, resolve
-from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy, vector_starts
+from torchorb.ends.census import MAX_KEPT, Census, same_up_to_symmetry
+from torchorb.ends.equilibrium import Equilibrium, holding, resolve
+from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.progress import Progress
-from torchorb.solvers.steady import descend, roots_near
+from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States
-from torchorb.symmetry.operations import Generators
 
 MAX_GUESSES = 100_000
-_MAX_KEPT = 200
-_MAX_ROUNDS = 8
-_BATCH_ENTRIES = 2**23  # Jacobian entries in one batch of starts
+_WORK = 130  # after which no further round begins; some 15 s on one core
+_MOST_EXPLORED = 12
+_MOST_ROUNDS = 12
+_SURE = 3  # hits on the rarest state
 _QUIET = Progress()
 
 
-def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: float = 1e-4) -> bool:
-    space = system.common_space(a, b)
-    first, second = (space.wrapped(space.adopt(each)) for each in (a, b))
-    sizes = float(space.norm(first)), float(space.norm(second))
-    limit = tolerance * max(sizes)
-    return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit
+class Equilibria(list[Equilibrium]):
+    """A list that knows how complete it is likely to be."""
+
+    remark = ""
+    missing = 0.0
 
 
-class _Collector:
-    """The distinct roots that starts lead to on the coarsest grid."""
+def _uniform_root(system: System, device: torch.device) -> States | None:
+    """The least uniform state of a field, from starts of all sizes."""
+    space, random = system.space(), np.random.default_rng(0)
+    if not space.resolution or len(space.translation_axes) < len(space.resolution):
+        return None
+    field = system.field((8,) * len(space.resolution), (), device)
+    is_mean = field.coordinates.wavenumbers == 0
+    sizes = 10 ** random.uniform(-4, 4, (64, 1, field.size)) * random.choice(
+        [-1, 1, 1], (64, 1, field.size)
+    )
+    x, is_root = roots_near(field, torch.tensor(sizes * is_mean, device=device), 50, 1e-2)
+    if not is_root.any():
+        return None
+    x = x[is_root][:, 0] * torch.tensor(is_mean, device=device)
+    return resolve(system, field.states(x[x.norm(dim=1).argmin()]), device)
 
-    def __init__(
-        self, system: System, known: list[States], device: torch.device, progress: Progress
-    ) -> None:
-        self.system, self.space, self.device, self.progress = (
-            system,
-            system.space(),
-            device,
-            progress,
-        )
-        self.states = [States(self.space.adopt(state), self.space.resolution) for state in known]
-        self.sizes = [float(system.norm(state)) for state in self.states]
 
-    def _add(self, modes: Tensor, size: float) -> None:
-        state, pairs = (
-            States(modes, self.space.resolution),
-            zip(self.states, self.sizes, strict=True),
-        )
-        alike = (known for known, other in pairs if abs(other - size) <= 1e-3 * size)
-        if not any(same_up_to_symmetry(self.system, state, known, 1e-3) for known in alike):
-            self.states.append(state)
-            self.sizes.append(size)
+def _for_instabilities(system: System, base: Resolved) -> System:
+    """With a grid that holds the base state's unstable waves, as coupled components can have."""
+    while system.space().components > 1 and len(system.space().resolution) == 1:
+        finer = system.starting_at(system.space().grown(2))
+        field, spectrum = finer.field(), Equilibrium.at(finer, base).spectrum()
+        vectors = abs(spectrum.vectors[spectrum.unstable])
+        fastest = field.coordinates.wavenumbers[vectors.argmax(1)].max(initial=0)
+        is_held = fastest <= 0.3 * np.median(field.coordinates.wavenumbers)
+        if is_held or field.size > 4 * CHEAP_SIZE:
+            break
+        system = finer
+    return system
 
-    def descend_from(self, starts: Starts) -> None:
-        groups: dict[Generators, list[Tensor]] = defaultdict(list)
-        for symmetries, start in starts:
-            groups[symmetries].append(start)
-        for done, (symmetries, members) in enumerate(groups.items(), 1):
-            field = self.system.field(None, symmetries, self.device)
-            every = field.pack(torch.stack(members))[:, None]
-            for x in every.split(1 + _BATCH_ENTRIES // field.size**2) if field.size else ():
-                solved, is_root = roots_near(field, descend(field, x, 60), steps=50, damping=1e-2)
-                if self.space.angles:  # a root many turns away has lost digits
-                    wrapped = field.pack(self.space.wrapped(field.unpack(solved[is_root])))
-                    solved, is_root = (
-                        roots_near(field, wrapped) if len(wrapped) else (solved, is_root)
-                    )
-                roots = field.unpack(solved[is_root])[:, 0].cpu()
-                for modes, size in zip(roots, self.space.norm(roots).tolist(), strict=True):
-                    if len(self.states) < _MAX_KEPT:
-                        self._add(modes, size)
-            self.progress.stage("equilibria: descending", done, len(groups))
 
-    def collect(self, base: States, count: int | None, random: np.random.Generator) -> None:
-        """Unless a count is given, cheap fields get rounds of starts until one adds nothing."""
-        size = self.space.coordinates().size
-        if not self.space.resolution:
-            self.descend_from(
-                vector_starts(self.space, count or (512 if size <= 32 else 64), random)
-            )
-            return
-        maker, is_cheap = FieldStarts(Equilibrium.at(self.system, base), random), size <= CHEAP_SIZE
-        self.descend_from(
-            chain(maker.structured(), maker.random(count or (128 if is_cheap else 48)))
-        )
-        for attempt in range(1, _MAX_ROUNDS if count is None and is_cheap else 0):
-            before = len(self.states)
-            self.descend_from(maker.random(min(256 * attempt, 1024), max(self.sizes, default=0.0)))
-            if len(self.states) == before:
-                break
+def _collect(census: Census, base: States, count: int | None, random: np.random.Generator) -> None:
+    """Unless a count is given, rounds go on until one adds nothing, or two if a state is rare."""
+    space = census.space
+    size = space.coordinates().size
+    if not space.resolution:
+        census.descend_from(vector_starts(space, count or (512 if size <= 32 else 64), random))
+        return
+    maker, is_cheap = FieldStarts(Equilibrium.at(census.system, base), random), size <= CHEAP_SIZE
+    census.descend_from(chain(maker.structured(), maker.random(count or (128 if is_cheap else 48))))
+    explored = fruitless = 0
+    for attempt in range(1, _MOST_ROUNDS if count is None else 0):
+        if census.work > _WORK or len(census.roots) >= MAX_KEPT:
+            break
+        new, explored = census.roots[explored:][:_MOST_EXPLORED], len(census.roots)
+        census.descend_from(maker.beside([root.state for root in new]), hits=0)
+        if census.work > _WORK:
+            break
+        largest = max((root.size for root in census.roots), default=0.0)
+        census.descend_from(maker.random(min(384 * attempt, 1024), largest, census.finds))
+        fruitless = (fruitless + 1) * (len(census.roots) == explored)
+        if fruitless > any(root.hits < _SURE for root in census.roots):
+            break
 
 
 def _standard(system: System, state: States) -> States:
@@ -104,33 +95,71 @@ def _standard(system: System, state: States) -> States:
     return States(coordinates.unpack(coordinates.pack(modes)), state.resolution)
 
 
+def _by_energy(system: System, states: list[States]) -> list[States]:
+    """Among equal energies, the first coefficient that clearly differs decides."""
+    energies = {id(state): float(system.energy(state)) for state in states}
+
+    def compare(a: States, b: States) -> float:
+        first, second = energies[id(a)], energies[id(b)]
+        if abs(first - second) > 1e-7 * max(abs(first), abs(second)):
+            return first - second
+        space = system.space()
+        gaps = (space.adopt(b) - space.adopt(a)).numpy()
+        gaps = np.r_[gaps.real, -gaps.imag]
+        return float(gaps[(abs(gaps) > 1e-3 * abs(gaps).max()).argmax()])
+
+    return sorted(states, key=cmp_to_key(compare))  # type: ignore[arg-type]
+
+
+def _refined(census: Census, known: list[States]) -> list[States]:
+    """The roots beyond those known that survive finer grids."""
+    system, found, rough = census.system, list(known), census.roots[len(known) :]
+    for done, root in enumerate(rough, 1):
+        placed = States(standard_copy(census.space, root.state.modes), root.state.resolution)
+        exact = resolve(system, placed, census.device)
+        if exact is not None and not any(same_up_to_symmetry(system, exact, k) for k in found):
+            found.append(_standard(system, exact))
+        census.progress.stage("equilibria: refining", done, len(rough))
+    return found
+
+
 def find_equilibria(
     system: System,
     guesses: int | None = None,
     seed: int = 0,
     device: torch.device = CPU,
     progress: Progress = _QUIET,
-) -> list[Equilibrium]:
-    """E0 is the state that Newton's method reaches from zero; the rest follow by rising energy."""
-    if guesses is not None and not 1 <= guesses <= MAX_GUESSES:
-        raise InputError(f"the number of guesses must be from 1 to {MAX_GUESSES}, not {guesses}")
-    coarsest = system.space()
+    starts: Sequence[States] = (),
+) -> Equilibria:
+    """E0 is the state that Newton's method reaches from zero; the rest follow by rising energy.
+
+    If the states need a finer first grid than the system's, they belong to a copy of it with one.
+    """
+    if guesses is not None and not 0 <= guesses <= MAX_GUESSES:
+        raise InputError(f"the number of guesses must be from 0 to {MAX_GUESSES}, not {guesses}")
+    system, coarsest = holding(system, starts), system.space()
     zero = States(coarsest.from_physical(torch.zeros(coarsest.shape).double()), coarsest.resolution)
-    trivial = resolve(system, zero, device)
-    found = [] if trivial is None else [trivial]
-    collector, first = _Collector(system, found, device, progress), len(found)
-    collector.collect(trivial or zero, guesses, np.random.default_rng(seed))
-    if len(collector.states) == _MAX_KEPT:
-        progress.note(f"stopped at {_MAX_KEPT} equilibria; there may be a continuum of them")
-    rough = collector.states[first:]
-    for done, state in enumerate(rough, 1):
-        exact = resolve(
-            system, States(standard_copy(coarsest, state.modes), state.resolution), device
-        )
-        if exact is not None and not any(same_up_to_symmetry(system, exact, k) for k in found):
+    trivial = resolve(system, zero, device) or _uniform_root(system, device)
+    found, first = [trivial] if trivial else [], int(trivial is not None)
+    for start in starts:
+        if (exact := resolve(system, start, device)) is None:
+            progress.note("Newton's method fails from one of the starting states")
+        elif not any(same_up_to_symmetry(system, exact, known) for known in found):
             found.append(_standard(system, exact))
-        progress.stage("equilibria: refining", done, len(rough))
-    found[first:] = sorted(
-        found[first:], key=lambda s: (float(f"{system.energy(s):.9e}"), (-s.modes.real).tolist())
+    system = _for_instabilities(holding(system, found), trivial or zero)
+    for _ in range(3):
+        census = Census(system, device, progress)
+        for state in found:
+            census.add(census.space.adopt(state), _SURE)
+        if guesses != 0:
+            _collect(census, trivial or zero, guesses, np.random.default_rng(seed))
+        found = _refined(census, found)
+        if (finer := holding(system, found)) is system or len(census.roots) >= MAX_KEPT:
+            break
+        system = finer
+    ordered = [*found[:first], *_by_energy(system, found[first:])]
+    result = Equilibria(
+        Equilibrium.at(system, s, f"E{i}") for i, s in enumerate(ordered, 1 - first)
     )
-    return [Equilibrium.at(system, state, f"E{i}") for i, state in enumerate(found, 1 - first)]
+    result.remark, result.missing = census.remark(), census.missing
+    return result

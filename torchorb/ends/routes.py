@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
+from torchorb.ends.census import same_up_to_symmetry
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.spectrum import Spectrum
 from torchorb.equations.base import System, VectorField
@@ -88,14 +89,36 @@ class Route:
         quantity would give it.
         """
         first, last = self.spectra()
-        space, spare = self.system.space(), len(first.unstable) - len(last.unstable) - 1 + free
-        for axis in self.field().shift_axes:
-            slides = [float(space.norm(space.translation_rate(e, axis))) for e in self.ends()]
-            spare -= slides[0] <= 1e-7 * slides[1] and slides[1] > 0
+        spare = len(first.unstable) - len(last.unstable) - 1 + free - self._turning_directions()
         if algebraic is None:
             return spare
         unused = len(first.centre) - algebraic[0], len(last.centre) - algebraic[1]
         return spare + algebraic[0] - max(0, unused[1] - unused[0])
+
+    def _turning_directions(self) -> int:
+        """How many continuous symmetries fix the origin, but move the orbits that leave it."""
+        field, leaving = self.field(), self.spectra()[0]
+        if not field.shift_axes:
+            return 0
+        vectors = leaving.vectors[leaving.unstable]
+        directions = field.unpack(torch.tensor(np.vstack([vectors.real, vectors.imag])))
+        states = torch.cat([torch.stack(self.ends()), directions])
+        states = (
+            states
+            / field.space.norm(states)[:, None].clamp_min(1e-300)
+            * (field.space.norm(states) > 1e-9 * field.space.norm(states).max())[:, None]
+        )
+        slides = np.array(
+            [
+                field.pack(field.space.translation_rate(states, axis)).numpy()
+                for axis in field.shift_axes
+            ]
+        )
+        every, own = (
+            np.linalg.matrix_rank(each.reshape(len(slides), -1), 1e-5)
+            for each in (slides, slides[:, 0])
+        )
+        return int(every - own)
 
     def reversors(self) -> list[Matrix]:
         """Those that exchange the two ends."""
@@ -137,10 +160,24 @@ class Route:
         )
 
     def obstacle(self) -> str:
-        """Why invariant coordinate planes forbid any orbit at these parameters, if they do.
+        """Why there can be no orbit at these parameters, if that is known."""
+        return self._uphill() or self._across_planes()
 
-        No orbit crosses such a plane. One that leaves an end on an attracting plane, or arrives at
-        an end on a repelling one, lies in that plane throughout.
+    def _uphill(self) -> str:
+        if not self.system.is_gradient():
+            return ""
+        field, (points, weights) = self.system.field(), np.polynomial.legendre.leggauss(24)
+        first, last = field.pack(torch.stack(self.ends()))
+        between = torch.lerp(first, last, torch.tensor(points[:, None] + 1) / 2)
+        falls = (field.rhs(between[None])[0] @ (last - first)).numpy() * weights
+        is_level = same_up_to_symmetry(self.system, self.origin, self.destination, 1e-7)
+        if is_level or falls.sum() < -1e-2 * abs(falls).sum():
+            return "The flow descends a potential, and the destination lies no lower."
+        return ""
+
+    def _across_planes(self) -> str:
+        """No orbit crosses an invariant coordinate plane. One that leaves an end on an attracting
+        plane, or arrives at an end on a repelling one, lies in that plane throughout.
         """
         if not (planes := list(self.system.invariant_planes())):
             return ""
@@ -204,10 +241,24 @@ def same_fingerprint(a: np.ndarray, b: np.ndarray) -> bool:
     )
 
 
-def routes_between(origin: End, destination: End, translates_only: bool = False) -> list[Route]:
+def inside(state: End, symmetries: Generators) -> End | None:
+    """A copy of a state that the symmetries fix, if it has one."""
+    space = state.system.space(state.resolution)
+    for g in closure(space.identity, space.generators):
+        turned = space.act(g, state.modes)
+        for move in [space.identity, *space.mirror_moves(turned, symmetries)]:
+            if all(space.fixes(h, space.act(move, turned)) for h in symmetries):
+                return state.transformed(move @ g)
+    return None
+
+
+def routes_between(
+    origin: End, destination: End, translates_only: bool = False, within: Generators = ()
+) -> list[Route]:
     """A route for each subgroup that fixes the origin and each copy of the destination in it.
 
-    The origin stays where it is. The most symmetric routes come first.
+    The origin stays where it is. The most symmetric routes come first. Each keeps at least the
+    symmetries `within`, which must fix the origin.
     """
     space = origin.system.common_space(origin, destination)
     identity, first, last = space.identity, space.adopt(origin), space.adopt(destination)
@@ -217,6 +268,7 @@ def routes_between(origin: End, destination: End, translates_only: bool = False)
     routes: list[Route] = []
     prints: list[np.ndarray] = []
     for symmetries in subgroups(identity, minimal_generators(identity, own)):
+        symmetries = minimal_generators(identity, (*within, *symmetries))
         copies: list[Tensor] = []
         for g in closure(identity, () if translates_only else space.generators):
             turned = space.act(g, last)

@@ -1,6 +1,7 @@
 """Starting points for the search for equilibria."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.equilibrium import Equilibrium, natural_size
-from torchorb.spaces.base import Space
+from torchorb.spaces.base import Coordinates, Resolved, Space, States
 from torchorb.symmetry.groups import subgroups
 from torchorb.symmetry.operations import Generators
 
 CHEAP_SIZE = 160
 """Up to this many unknowns, many starts cost little."""
+_LONG = 6  # wavelengths, from which on a line has room for localised states
+_SOFT_DIRECTIONS = 3
 Starts = Iterator[tuple[Generators, Tensor]]
 """Modes on the coarsest grid, each with the symmetries that it is to keep."""
 
@@ -53,8 +56,39 @@ class FieldStarts:
         highest = min(numbers.max(), 2 * np.median(numbers)) / np.sqrt(len(self._space.resolution))
         self._widest = 1 + max(system.active_number(), round(highest) // 4)
 
+    @cached_property
+    def _units(self) -> Tensor:
+        """For each mode, the size that its component has beside the base state."""
+        field = self._base.system.field()
+        x = field.adopt(self._base)
+        nudge = (
+            1e-6
+            * self._size
+            * torch.tensor(np.cos(np.arange(field.size)) / (1 + self._whole.wavenumbers) ** 2)
+        )
+        columns = field.balance((x + nudge)[None, None])[1][0, 0]
+        sizes = [
+            columns[self._whole.components == each].max() for each in range(self._space.components)
+        ]
+        return torch.stack(sizes).repeat_interleave(
+            len(self._space.adopt(self._base)) // len(sizes)
+        )
+
     def _scaled(self, modes: Tensor, size: float) -> Tensor:
         return modes * size / self._space.norm(modes)
+
+    def _localised(self, wave: Tensor) -> Starts:
+        """Patches of a wave, centred on a crest, a trough and a node, for a long periodic line."""
+        space, number = self._space, self._base.system.active_number()
+        if space.walls != (False,) or number < _LONG:
+            return
+        number = int(self._whole.wavenumbers[self._whole.pack(wave).abs().argmax()]) or number
+        peak = space.to_physical(self._scaled(wave, self._size)).abs().amax(-1, keepdim=True)
+        phases = 2 * np.pi * number * torch.fft.fftfreq(space.resolution[0], dtype=torch.float64)
+        for width, offset, factor in product((3, 6, 12), (0, np.pi, np.pi / 2), (0.5, 1, 2, 4)):
+            patch = factor * peak * (phases + offset).cos() / (phases / width).cosh()
+            start = space.adopt(self._base) + space.from_physical(patch)
+            yield space.stabilizer(start), start
 
     def structured(self) -> Starts:
         """Steps along the base state's instabilities, then pairs of waves (Farazmand 2016)."""
@@ -68,30 +102,73 @@ class FieldStarts:
             start = standard_copy(space, space.adopt(self._base) + step)
             yield space.stabilizer(start), start
 
+        yield from self._localised(self._whole.unpack(torch.tensor(pairs.vectors[0].real)))
         last_axis = len(space.resolution) - 1
         for first, second in product(range(1, min(self._widest, 4) + 1), repeat=2):
             waves = second * space.wave(second, last_axis) - first * space.wave(first)
             if waves.any():
-                start = self._scaled(waves, 0.17 * np.hypot(first, second) * self._size)
+                start = self._scaled(
+                    waves * self._units, 0.17 * np.hypot(first, second) * self._size
+                )
                 yield space.stabilizer(start), start
 
-    def random(self, count: int, largest: float = 0.0) -> Starts:
-        """Smooth random fields in each subspace; `largest` is the size of known states."""
-        space, random = self._space, self._random
+    @cached_property
+    def _subspaces(self) -> list[Coordinates]:
+        space = self._space
         halves = [space.step(axis, 0.5) for axis in space.translation_axes]
         groups = subgroups(space.identity, (*space.generators, *halves))
-        subspaces = [each for group in groups if (each := space.coordinates(group)).size]
+        return [each for group in groups if (each := space.coordinates(group)).size]
+
+    def beside(self, states: Sequence[Resolved]) -> Starts:
+        """Steps from known states along their softest directions, where branches part or turn.
+
+        Each is taken in every subspace that holds the state. Nothing here is random.
+        """
+        space, system = self._space, self._base.system
+        for state, subspace in product(states, self._subspaces):
+            size = float(space.norm(state.modes - space.adopt(self._base)))
+            for modes in (
+                self._copies(state.modes, subspace.symmetries) if size > 1e-6 * self._size else ()
+            ):
+                placed = Equilibrium.at(system, States(modes, state.resolution))
+                pairs = placed.spectrum(subspace.symmetries)
+                usable = np.flatnonzero(~pairs.translations & (pairs.values.imag >= 0))
+                softest = usable[abs(pairs.values[usable]).argsort()[:_SOFT_DIRECTIONS]]
+                for index, factor in product(softest, (-0.6, -0.25, 0.25, 0.6)):
+                    step = subspace.unpack(torch.tensor(pairs.vectors[index].real))
+                    yield subspace.symmetries, modes + self._scaled(step, factor * size)
+
+    def _copies(self, modes: Tensor, symmetries: Generators) -> list[Tensor]:
+        """Up to two translates in a subspace: neighbouring mirrors of a state are unlike."""
+        space = self._space
+        moved = (space.act(move, modes) for move in space.mirror_moves(modes, symmetries))
+        return [m for m in moved if all(space.fixes(g, m, 1e-4) for g in symmetries)][:2]
+
+    def random(
+        self, count: int, largest: float = 0.0, finds: Mapping[Generators, int] | None = None
+    ) -> Starts:
+        """Smooth random fields in each subspace, and more where there were many `finds`.
+
+        `largest` is the size of known states.
+        """
+        random, subspaces = self._random, self._subspaces
         # Large subspaces cost the most and converge the least, so they get fewer starts.
         sizes = np.array([each.size for each in subspaces])
         shares = np.minimum(sizes / 16, CHEAP_SIZE / sizes).clip(0, 1) ** 2
+        shares *= [1 + (finds or {}).get(each.symmetries, 0) for each in subspaces]
         for index in random.choice(len(subspaces), count, p=shares / shares.sum()):
             subspace = subspaces[index]
-            is_smooth = subspace.wavenumbers <= random.uniform(1, self._widest + 1)
-            x = random.standard_normal(subspace.size) * is_smooth
-            if random.random() < 0.5:  # a few waves alone often have more symmetry
+            # A state with a small basin is a mixture of all the active waves.
+            is_mixture = bool(largest) and random.random() < 0.8
+            widest = random.uniform(0.7 * self._widest if is_mixture else 1, self._widest + 1)
+            x = random.standard_normal(subspace.size) * (subspace.wavenumbers <= widest)
+            if not is_mixture and random.random() < 0.5:  # few waves often have more symmetry
                 x[np.argsort(abs(x))[: -random.integers(1, 4)]] = 0
             size = largest * random.uniform(0.2, 1.3) or self._size * 10 ** random.uniform(
                 -0.6, 0.8
             )
             if x.any():
-                yield subspace.symmetries, self._scaled(subspace.unpack(torch.tensor(x)), size)
+                step = self._scaled(subspace.unpack(torch.tensor(x)) * self._units, size)
+                # Patterns grow on a uniform state, which a field about zero may be far from.
+                is_beside = self._base.modes.any() and random.random() < 0.5
+                yield subspace.symmetries, step + is_beside * self._space.adopt(self._base)

@@ -56,6 +56,7 @@ class System(ABC):
 
     def __init__(self, name: str, parameters: Mapping[str, float] | None) -> None:
         self.name = name
+        self._lineage = object()
         self._facts: dict[str, Any] = {}
         self.parameters = {key: _finite(key, value) for key, value in (parameters or {}).items()}
 
@@ -74,6 +75,11 @@ class System(ABC):
         other = copy.copy(self)
         other._facts = {}
         return other
+
+    def is_like(self, other: "System") -> bool:
+        """Whether both are the same equation, whatever grid each starts on."""
+        same = self._lineage is other._lineage and self.parameters == other.parameters
+        return same and self.dealias == other.dealias
 
     def set_names(self, names: Sequence[str], count: int) -> None:
         self.names = () if isinstance(names, str) else tuple(map(str, names))
@@ -173,6 +179,17 @@ class System(ABC):
     def active_number(self) -> int:
         """The largest wavenumber index that the linear part does not damp."""
         return 0
+
+    @remembered
+    def is_gradient(self) -> bool:
+        """Whether f is minus the gradient of a potential, so that its Jacobian is symmetric."""
+        field, generator = self.field(), torch.Generator().manual_seed(0)
+        x, probe = torch.randn(2, 3, 1, field.size, dtype=torch.float64, generator=generator)
+        smooth = torch.from_numpy(np.exp(-field.coordinates.wavenumbers))
+        along = field.linearize(x * smooth * x.new_tensor([0.03, 0.3, 3.0])[:, None, None])
+        ahead, back = along.tangent(probe * smooth), along.adjoint(probe * smooth)
+        is_symmetric = (ahead - back).norm(dim=-1) <= 1e-10 * ahead.norm(dim=-1)
+        return bool(is_symmetric.all()) and not field.space.angles
 
     def level(self, state: Resolved) -> float | None:
         """The value of the declared first integral."""

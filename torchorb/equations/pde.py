@@ -58,7 +58,7 @@ class PDE(FieldSystem):
         symmetries: Symmetries = (),
         zero_mean: bool = False,
         dealias: bool = False,
-        points: int | Callable[..., float] = 32,
+        points: int | Callable[..., float] | None = None,
         linearization: Callable[..., Any] | None = None,
         observables: Mapping[str, Callable[..., Tensor]] | None = None,
         time_scale: Callable[..., float] | None = None,
@@ -139,7 +139,9 @@ class PDE(FieldSystem):
     def coarsest_space(self) -> FourierSpace:
         # An amplified mode needs room for its harmonics, and a driven one only for itself.
         highest = max(5 * self.active_number(), 1.25 * self._coefficients().strong_band)
-        needed = max(self._given(self._points), (3 if self.dealias else 2) * highest)
+        needed = max(
+            self._given(self._points) or 32 // self.dimensions, (3 if self.dealias else 2) * highest
+        )
         if needed > MAX_POINTS[self.dimensions] // 2:
             raise InputError(
                 f"with these parameters {self.name} amplifies scales too small to resolve "

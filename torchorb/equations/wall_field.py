@@ -18,6 +18,7 @@ from torchorb.runtime.autodiff import Linearization
 from torchorb.spaces.walls import WallCoordinates, WallSpace
 
 _CHUNK = 2**17  # grid values per pass, so that the many terms of f stay in the cache
+_EXACT, _PROBES = 48, 23
 _LEAST_LARGE = 2.5  # half waves
 
 
@@ -59,14 +60,23 @@ class WallField(GridField):
         pulled = (autodiff.jacobian_rows(lambda y: self.rhs(y, free), x, c) for c in chunks)
         return torch.cat([each[..., :count] for each in pulled]).movedim(0, -2)
 
+    def _diagonal_at(self, x: Tensor) -> np.ndarray:
+        """Exact for the smooth functions. The rough ones are probed many at once, as their own
+        rates far outweigh what they do to each other.
+        """
+        numbers = np.arange(self.size)
+        probes = np.where(numbers < _EXACT, numbers, _EXACT + numbers % _PROBES)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
+        rows = torch.tensor((probes == np.unique(probes)[:, None]) * signs, device=self.device)
+        return (autodiff.jacobian_rows(self.rhs, x, rows)[:, 0, 0] * rows).sum(0).cpu().numpy()
+
     def stiff_diagonal(self) -> np.ndarray:
         """Of A at the background; or beside it, if f is singular or has no diffusion there."""
         x = torch.zeros(1, 1, self.size, dtype=torch.float64, device=self.device)
-        for _ in range(2):
-            diagonal = self.jacobian(x, self.size)[0, 0].diagonal().cpu().numpy()
-            if np.isfinite(diagonal).all() and diagonal[-1] < -10 * abs(diagonal[0]):
-                break
+        diagonal = self._diagonal_at(x)
+        if not (np.isfinite(diagonal).all() and diagonal[-1] < -abs(diagonal[0])):
             x[..., : self.space.components] = 0.1
+            diagonal = self._diagonal_at(x)
         return np.nan_to_num(diagonal)
 
     @cached_property

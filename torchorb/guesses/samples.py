@@ -34,7 +34,7 @@ def through_samples(
     """A spline through the samples that decays to each end at that end's rate."""
     from scipy.interpolate import CubicSpline
 
-    space, times = route.system.space(), samples.times
+    space, times = route.system.space(samples.resolution), samples.times
     values, (leaving, arriving) = space.adopt(samples).numpy(), route.tails()
     spline = CubicSpline(times, values)
 

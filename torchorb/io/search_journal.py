@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -19,7 +20,7 @@ from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.orbit import Orbit
-from torchorb.spaces.base import Resolution
+from torchorb.spaces.base import Space
 from torchorb.studies.search.records import Journal, MemberRecord
 
 COLUMNS = [f.name for f in fields(MemberRecord) if f.name not in ("curve", "history")]
@@ -35,8 +36,8 @@ def _curve_arrays(curve: Curves) -> dict[str, np.ndarray]:
     } | mesh
 
 
-def _curve_from(saved: Mapping[str, np.ndarray], index: int, coarsest: Resolution) -> Curves:
-    """Format 1 has only the rational grid, and no resolution: its curves are on the coarsest."""
+def _curve_from(saved: Mapping[str, np.ndarray], index: int, space: Space) -> Curves:
+    """Format 1 has only the rational grid, and no resolution: that follows from the length."""
 
     def tensor(name: str) -> torch.Tensor:
         return torch.tensor(saved[f"{name}{index}"])
@@ -45,7 +46,11 @@ def _curve_from(saved: Mapping[str, np.ndarray], index: int, coarsest: Resolutio
     if f"edges{index}" in saved:
         mesh = ElementMesh(tensor("edges"), int(tensor("degree")))
     grid = mesh or RationalMesh(tensor("scale"), tensor("center"), modes.shape[1] - 2)
-    resolution = tuple(tensor("resolution").tolist()) if f"resolution{index}" in saved else coarsest
+    if f"resolution{index}" in saved:
+        resolution = tuple(tensor("resolution").tolist())
+    else:
+        count, axes = modes.shape[-1] // space.components, len(space.resolution)
+        resolution = (2 * count - 2 if axes == 1 else math.isqrt(2 * count + 1) - 1,) * axes
     return Curves(modes, resolution, grid, tensor("values"))
 
 
@@ -65,19 +70,22 @@ def _require_same_equilibria(path: Path, nodes: list[dict[str, Any]]) -> None:
         )
 
 
+def record_equilibria(run: RunFolder, equilibria: Sequence[Equilibrium], has_results: bool) -> None:
+    """Write the list, unless results are here that belong to another."""
+    nodes = [
+        {"label": e.label, "energy": e.energy, "unstable_dimension": e.unstable_dimension}
+        for e in equilibria
+    ]
+    if has_results and (path := run.path / "equilibria.json").exists():
+        _require_same_equilibria(path, nodes)
+    run.write_json("equilibria.json", nodes)
+
+
 class FolderJournal(Journal):
-    def __init__(
-        self, run: RunFolder, equilibria: Sequence[Equilibrium], coarsest: Resolution
-    ) -> None:
-        self._run, self._coarsest = run, coarsest
-        nodes = [
-            {"label": e.label, "energy": e.energy, "unstable_dimension": e.unstable_dimension}
-            for e in equilibria
-        ]
+    def __init__(self, run: RunFolder, equilibria: Sequence[Equilibrium], space: Space) -> None:
+        self._run, self._space = run, space
         self._files = sorted(run.path.glob("progress/[0-9]*.npz"))
-        if self._files and (path := run.path / "equilibria.json").exists():
-            _require_same_equilibria(path, nodes)
-        run.write_json("equilibria.json", nodes)
+        record_equilibria(run, equilibria, bool(self._files))
         self._next = int(self._files[-1].stem) + 1 if self._files else 0
 
     def records(self) -> list[MemberRecord]:
@@ -88,7 +96,7 @@ class FolderJournal(Journal):
                     for index, row in enumerate(json.loads(str(saved["rows"]))):
                         record = MemberRecord(**row, history=saved[f"history{index}"])
                         if f"modes{index}" in saved:
-                            record.curve = _curve_from(saved, index, self._coarsest)
+                            record.curve = _curve_from(saved, index, self._space)
                         records.append(record)
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
                 raise InputError(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchorb.ends.base import End
 from torchorb.ends.routes import Route, routes_between
@@ -13,7 +14,8 @@ from torchorb.guesses.blends import blend
 from torchorb.guesses.samples import Samples, clock_factor, mirrored, through_samples
 from torchorb.refinement.orbit import Orbit, curve_of
 from torchorb.runtime.progress import Progress
-from torchorb.spaces.base import States, finest
+from torchorb.spaces.base import Space, States, finest
+from torchorb.symmetry.operations import Operation
 
 _AT_AN_END = 0.2  # of a guess's extent
 
@@ -54,18 +56,40 @@ def _placed(request: Request) -> End:
     return request.destination.transformed(space.step(space.translation_axes[0], request.shift))
 
 
+def _best_turn(
+    space: Space, first: Tensor, last: Tensor, states: Tensor
+) -> tuple[Operation, float]:
+    """The symmetry that best takes a guess to both ends, and its gap to a translate of the last."""
+    options, size = [], float(space.norm(states - states[0]).max())
+    for turn in [space.identity, *space.placements(first, states[0])]:
+        start, end = space.act(turn, states[[0, -1]])
+        gap = float(space.norm(end - space.act(space.placements(end, last)[0], last)))
+        options.append((turn, gap, float(space.norm(start - first))))
+    nearest = min(option[2] for option in options)
+    # The guess stays as it is unless another placement is clearly better.
+    turn, gap, _ = min(
+        options,
+        key=lambda o: (o[2] > nearest + 1e-3 * size, o[1] + 1e-3 * size * (o is not options[0])),
+    )
+    return turn, gap
+
+
 def _fitted(request: Request, states: States) -> tuple[Route, torch.Tensor]:
     """Bring a guess's states and the destination into line with the origin, by symmetries."""
     system, destination, modes = request.origin.system, _placed(request), states.modes
     space = system.common_space(request.origin, destination, states)
     first, last, moved = (space.adopt(each) for each in (request.origin, destination, states))
     size = float(space.norm(moved - moved[0]).max())
-    turn, gap = space.align(first, moved[0])
-    if gap < float(space.norm(first - moved[0])) - 1e-3 * size:
-        moved, modes = space.act(turn, moved), system.space(states.resolution).act(turn, modes)
-    turn, gap = space.align(moved[-1], last)
+    turn, gap = _best_turn(space, first, last, moved)
+    moved, modes = space.act(turn, moved), system.space(states.resolution).act(turn, modes)
+    if gap > 2 * space.align(moved[-1], last)[1] + _AT_AN_END * size:
+        raise InputError(
+            f"the guess ends at a mirror image of {destination.label}, and no symmetry that keeps "
+            f"{request.origin.label} undoes that; name that image with --to"
+        )
+    move = space.placements(moved[-1], last)[0]
     if request.shift is None and gap < float(space.norm(moved[-1] - last)) - 1e-9 * size:
-        destination = destination.transformed(turn)
+        destination = destination.transformed(move)
     some = States(modes[:: 1 + len(modes) // 32], states.resolution)
     return Route.most_symmetric(request.origin, destination, some), modes
 

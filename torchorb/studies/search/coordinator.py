@@ -109,6 +109,8 @@ class Coordinator:
                 continue
             if obstacle := self._obstacles[member.route]:
                 needless.append(replace(plan.record(member), outcome=IMPOSSIBLE, detail=obstacle))
+            elif reason := self._exhausted(plan.routes[member.route].origin.label):
+                needless.append(replace(plan.record(member), outcome="not refined", detail=reason))
             elif family := self._family_of(member.route):
                 needless.append(
                     replace(plan.record(member), outcome=SAME_FAMILY, detail=family.name)
@@ -134,11 +136,15 @@ class Coordinator:
         known = self.known[route.origin.label, route.destination.label]
         return family_holding(known, route, len(self.context.settings.free))
 
+    def _exhausted(self, origin: str) -> str:
+        listed = sum(orbit.origin == origin for orbit in self.orbits)
+        is_full = listed >= self._capacities.get(origin, math.inf)
+        return f"every orbit that leaves {origin} is listed" * is_full
+
     def _reason_to_skip(self, record: MemberRecord) -> tuple[str, str] | None:
         allowed = _FAILURES_PER_ROUTE
-        listed = sum(orbit.origin == record.origin for orbit in self.orbits)
-        if listed >= self._capacities.get(record.origin, math.inf):
-            return "not refined", f"every orbit that leaves {record.origin} is listed"
+        if reason := self._exhausted(record.origin):
+            return "not refined", reason
         if not record.is_part:
             if family := self._family_of(record.route):
                 return SAME_FAMILY, family.name
@@ -189,7 +195,7 @@ class Coordinator:
         missing: dict[Pair, int] = {}
         for route, obstacle in zip(self.context.plan.routes, self._obstacles, strict=True):
             pair = route.origin.label, route.destination.label
-            if not self.known[pair] and not obstacle:
+            if not (self.known[pair] or obstacle or self._exhausted(pair[0])):
                 spare = max(each.spare_dimensions(free) for each in (route, route.within_planes()))
                 missing[pair] = min(missing.get(pair, 10**6), -spare)
         remarks = [

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchorb.ends.base import End
-from torchorb.ends.routes import Route, routes_between
+from torchorb.ends.routes import Route, inside, routes_between
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
@@ -23,7 +23,7 @@ from torchorb.guesses.seeds import KINDS, SEEDED_SECTIONS, Seeder
 from torchorb.guesses.shooting import Shots, closest_approaches, shoot, unstable_weights
 from torchorb.refinement.settings import member_bytes, members_that_fit
 from torchorb.studies.search.records import MemberRecord
-from torchorb.symmetry.operations import describe
+from torchorb.symmetry.operations import Generators, describe
 
 MAX_MEMBERS = 100_000
 
@@ -96,6 +96,11 @@ class Plan:
         return blend(seeder.route, shift=member.shift, sections=SEEDED_SECTIONS)
 
 
+def require_few(seeds: int, shifts: int) -> None:
+    if seeds * shifts > MAX_MEMBERS:
+        raise InputError(f"this search has over {MAX_MEMBERS} members; lower --seeds or --shifts")
+
+
 def default_batch_size(system: System, device: torch.device) -> int:
     """What half the device's memory holds; a CPU gains nothing beyond a few dozen members."""
     fitting = members_that_fit(
@@ -116,20 +121,25 @@ def _shifts(route: Route, count: int) -> list[float]:
 
 
 def make_plan(
-    pairs: Sequence[tuple[End, End]], seeds: int, shifts: int, seed: int, free: int
+    pairs: Sequence[tuple[End, End]],
+    seeds: int,
+    shifts: int,
+    seed: int,
+    free: int,
+    within: Generators = (),
 ) -> Plan:
     """Members for every route. Where dimensions are against a PDE's orbit, a quarter as many."""
-    routes = [route for pair in pairs for route in routes_between(*pair)]
+    placed = ((inside(origin, within) if within else origin, last) for origin, last in pairs)
+    routes = [
+        r for first, last in placed if first for r in routes_between(first, last, within=within)
+    ]
     routes = [r for r in routes if len(r.spectra()[0].unstable) and len(r.spectra()[1].stable)]
     members: list[Planned] = []
     for index, route in enumerate(routes):
         is_worthwhile = route.spare_dimensions(free) >= 0 or not route.origin.resolution
         count = seeds if is_worthwhile else math.ceil(seeds / 4)
         offsets = _shifts(route, shifts)
-        if len(members) + count * len(offsets) > MAX_MEMBERS:
-            raise InputError(
-                f"this search has over {MAX_MEMBERS} members; lower --seeds or --shifts"
-            )
+        require_few(len(members) + count * len(offsets), 1)
         kinds = cycle(KINDS)
         recipes = [("trajectory", rank, 0.0) for rank in range(max(2, count // 2))]
         for shift in offsets:

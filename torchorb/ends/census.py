@@ -1,0 +1,113 @@
+"""Collecting the distinct roots that starts lead to, and judging how many are still missing."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchorb.ends.starts import Starts
+from torchorb.equations.base import System
+from torchorb.runtime.progress import Progress
+from torchorb.solvers.steady import descend, roots_near
+from torchorb.spaces.base import Resolved, States
+from torchorb.symmetry.operations import Generators
+
+MAX_KEPT = 200
+_BATCH_ENTRIES = 2**23  # Jacobian entries in one batch of starts
+_ENTRIES_PER_CALL = 16_000  # whose arithmetic takes as long as the calls of one batch
+
+
+def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: float = 1e-4) -> bool:
+    space = system.common_space(a, b)
+    first, second = (space.wrapped(space.adopt(each)) for each in (a, b))
+    sizes = float(space.norm(first)), float(space.norm(second))
+    limit = tolerance * max(sizes)
+    return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit
+
+
+@dataclass
+class Root:
+    state: States
+    size: float
+    copies: Tensor
+    """Those met so far; most roots repeat one of them, which is cheap to tell."""
+    hits: int = 1
+
+
+class Census:
+    """The roots on the coarsest grid, in the order in which they were first reached."""
+
+    def __init__(self, system: System, device: torch.device, progress: Progress) -> None:
+        self.system, self.space = system, system.space()
+        self.device, self.progress = device, progress
+        self.roots: list[Root] = []
+        self.finds: Counter[Generators] = Counter()
+        """How many roots were first reached within each subspace."""
+        self.starts, self.work = 0, 0.0
+        """Work counts batches, each more by its arithmetic; unlike a clock it is repeatable."""
+
+    def add(self, modes: Tensor, hits: int = 1) -> None:
+        state, size = States(modes, self.space.resolution), float(self.space.norm(modes))
+        alike = [root for root in self.roots if abs(root.size - size) <= 1e-3 * size]
+        for root in alike:
+            if self.space.norm(root.copies - modes).min() <= 1e-3 * size:
+                root.hits += hits
+                return
+        for root in alike:
+            if same_up_to_symmetry(self.system, state, root.state, 1e-3):
+                root.copies, root.hits = (
+                    torch.cat([root.copies[:31], modes[None]]),
+                    root.hits + hits,
+                )
+                return
+        if len(self.roots) < MAX_KEPT:
+            self.roots.append(Root(state, size, modes[None], max(hits, 1)))
+
+    def descend_from(self, starts: Starts, hits: int = 1) -> None:
+        """Starts that were chosen by what is known already count for no `hits`."""
+        groups: dict[Generators, list[Tensor]] = defaultdict(list)
+        for symmetries, start in starts:
+            groups[symmetries].append(start)
+        for done, (symmetries, members) in enumerate(groups.items(), 1):
+            field = self.system.field(None, symmetries, self.device)
+            every = field.pack(torch.stack(members))[:, None]
+            self.starts += len(members) * hits
+            for x in every.split(1 + _BATCH_ENTRIES // field.size**2) if field.size else ():
+                self.work += 1 + len(x) * field.size * members[0].numel() / _ENTRIES_PER_CALL
+                solved, is_root = roots_near(field, descend(field, x, 60), steps=50, damping=1e-2)
+                if self.space.angles:  # a root many turns away has lost digits
+                    wrapped = field.pack(self.space.wrapped(field.unpack(solved[is_root])))
+                    solved, is_root = (
+                        roots_near(field, wrapped) if len(wrapped) else (solved, is_root)
+                    )
+                known = len(self.roots)
+                for modes in field.unpack(solved[is_root])[:, 0].cpu():
+                    self.add(modes, hits)
+                self.finds[symmetries] += len(self.roots) - known
+            self.progress.stage("equilibria: descending", done, len(groups))
+
+    def reached(self, times: int) -> int:
+        return sum(root.hits == times for root in self.roots)
+
+    @property
+    def missing(self) -> float:
+        """Chao's estimate (Scand. J. Stat. 11, 1984); it errs low where basins differ in size."""
+        once, twice = self.reached(1), self.reached(2)
+        return once**2 / (2 * twice) if twice else once * (once + 1) / 2
+
+    def remark(self) -> str:
+        if len(self.roots) >= MAX_KEPT:
+            return f"The list stops at {MAX_KEPT} states; there are more, or a continuum of them."
+        if not self.starts:
+            return "No search was made."
+        if once := self.reached(1):
+            return (
+                f"Probably incomplete: {once} of these came from only one of {self.starts} starts, "
+                f"which suggests about {max(1, round(self.missing))} more. Raise --guesses."
+            )
+        rarest = min((root.hits for root in self.roots), default=0)
+        return (
+            f"Probably complete: each of these came from at least {rarest} of {self.starts} "
+            "starts. A state with a far smaller basin would be missed."
+        ) * bool(rarest)
