@@ -1,4 +1,4 @@
-"""Convection between rigid plates, from conduction to rolls. About half a minute.
+"""Convection between rigid plates, from conduction to rolls. About a minute.
 
     torchorb connect scripts/examples/convection.py --from E0 --to E1
 

@@ -78,3 +78,22 @@ def test_no_root_is_seen_in_a_near_miss_and_none_is_lost_to_rounding_at_zero():
     assert not torchorb.equilibria(torchorb.ODE(lambda u: (u - 3) ** 2 + 1e-6, 1))
     shifted = torchorb.ODE(lambda u: torch.sin(u + torch.pi) - u, 1)
     assert [state.u[0] for state in torchorb.equilibria(shifted)] == pytest.approx([0], abs=1e-15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_long_list_does_not_depend_on_the_seed(seed):
+    found = torchorb.equilibria(torchorb.load_system("ks", {"L": 30}), seed=seed)
+    assert len(found) == 12 and found[5].energy == pytest.approx(0.592942, abs=1e-6)
+    assert found.remark.startswith("Probably complete")
+
+
+def test_a_short_search_says_that_it_is_incomplete():
+    found = torchorb.equilibria(torchorb.load_system("ks", {"L": 40}), guesses=40)
+    assert found.remark.startswith("Probably incomplete") and found.missing >= 1
+
+
+def test_given_starts_and_a_given_grid(ks, E):
+    found = torchorb.equilibria(ks, guesses=0, starts=[1.05 * E[2].u], N=200)
+    assert [state.energy for state in found] == pytest.approx([0, E[2].energy])
+    assert len(found[1].u) >= 200

@@ -150,3 +150,17 @@ def test_a_mirror_image_of_the_destination_is_not_substituted():
 def test_a_guess_outside_the_domain_of_f_diverges():
     system = ODE(lambda u: u * (1 - u) * torch.sqrt(2 - u), 1)
     assert solve(system, [0], [1], bump=[5]).status == Status.DIVERGED
+
+
+def test_a_guess_never_replaces_the_named_destination_by_its_mirror_image():
+    system = torchorb.ODE(lambda u: u - u**3, 1, symmetries=[[-1]])
+    t = np.linspace(-8, 8, 60)
+    rising = (1 + np.exp(-2 * t))[:, None] ** -0.5
+    assert solve(system, [0], [-1], guess=(t, rising)).u[-1, 0] == -1
+    with pytest.raises(torchorb.InputError, match="mirror image"):
+        solve(
+            torchorb.ODE(lambda u: u**3 - u, 1, symmetries=[[-1]]),
+            [1],
+            [1],
+            guess=(t, -np.tanh(t)[:, None]),
+        )

@@ -114,3 +114,18 @@ def test_a_search_skips_what_planes_forbid_and_lines_that_are_accounted_for():
     outcomes = {(member.outcome, member.detail[:11]) for member in network.members}
     assert {("impossible", "The plane o"), ("not refined", "every orbit")} <= outcomes
     assert len(network.orbits) == 13
+
+
+def test_a_search_within_a_subspace_of_a_gradient_flow():
+    network = torchorb.search("chafee-infante", symmetries="u(-x)", seeds=2)
+    assert {(orbit.origin, orbit.destination) for orbit in network.orbits} == {
+        ("E0", "E1"),
+        ("E0", "E3"),
+        ("E1", "E3"),
+    }
+    uphill = [m.outcome for m in network.members if m.origin >= m.destination]
+    assert uphill and set(uphill) == {"impossible"}
+    with pytest.raises(torchorb.InputError, match=r"not among the symmetries.*-u\(-x\)"):
+        torchorb.search("ks", symmetries="u(-x)")
+    with pytest.raises(torchorb.InputError, match="lower --seeds or --shifts"):
+        torchorb.search("ks", shifts=10**8)

@@ -21,8 +21,9 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.bumps import named_bump
 from torchorb.guesses.samples import Samples
-from torchorb.io import states
+from torchorb.io import fitting, states
 from torchorb.io.atomic import safe_name
+from torchorb.io.references import split_reference
 from torchorb.io.system_file import find_system
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
@@ -36,6 +37,7 @@ State = str | os.PathLike[str] | Equilibrium | Sequence[float] | np.ndarray | Te
 """A label ("E1"), a file ("states.csv:E1"), an equilibrium, or values in physical space."""
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
 """A file, an earlier orbit, or the pair (times, states)."""
+_EXTENSION = re.compile(r"\.[A-Za-z]\w{0,4}(?=:|$)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +82,11 @@ def _digest(*arrays: Any) -> str:
 def read_state(system: System, state: State) -> tuple[str, States]:
     """A name for the state, and its modes as given."""
     if isinstance(state, Equilibrium):
-        return state.label, states.state_from_array(system, state.u)
+        return state.label, fitting.state_from_array(system, state.u)
     values: Any = state
     if isinstance(state, str | os.PathLike):
         text = os.fspath(state)
-        if states.split_reference(text)[0].exists():
+        if split_reference(text)[0].exists():
             return Path(text).name, states.read_state(system, text)
         try:
             values = [float(part) for part in text.strip("()[]").split(",")]
@@ -93,7 +95,7 @@ def read_state(system: System, state: State) -> tuple[str, States]:
                 f"{text!r} is not a label (E1), comma-separated numbers or an existing file"
             ) from None
     try:
-        given = states.state_from_array(system, values)
+        given = fitting.state_from_array(system, values)
     except InputError as error:
         raise InputError(
             f"the state {state if isinstance(state, str) else 'given'}: {error}"
@@ -149,6 +151,11 @@ class Inputs:
             elif not is_label(state):
                 rough[index] = read_state(self.system, state)
         exact |= {i: self._labelled(str(state)) for i, state in enumerate(given) if is_label(state)}
+        for label, modes in rough.values():
+            try:
+                self.system.require_state(modes)
+            except InputError as error:
+                raise InputError(f"{label}: {error}") from None
         self.system = holding(self.system, [state for _, state in rough.values()])
         exact = {
             i: state
@@ -198,7 +205,7 @@ class Inputs:
             return states.read_guess(self.system, os.fspath(guess))
         if not isinstance(guess, tuple) or len(guess) != 2:
             raise InputError("a guess is a file, an Orbit or the pair (times, states)")
-        return states.samples_from_arrays(self.system, *guess)
+        return fitting.samples_from_arrays(self.system, *guess)
 
     def request(self, member: Member, prefix: str = "", free: tuple[str, ...] = ()) -> Request:
         if member.shift is not None and not math.isfinite(member.shift):
@@ -211,16 +218,21 @@ class Inputs:
         bump = named_bump(member.bump, origin) if isinstance(member.bump, str) else None
         if bump is None and member.bump is not None:
             bump = read_state(self.system, member.bump)[1]
-        name = f"{prefix}{safe_name(origin.label)[:24]}-{safe_name(destination.label)[:24]}"
+            bump = States(bump.modes + self.system.background(bump.resolution), bump.resolution)
+        labels = origin.label, destination.label
+        name, former = (
+            prefix + "-".join(safe_name(each)[:24] for each in texts)
+            for texts in ([_EXTENSION.sub("", label) for label in labels], labels)
+        )
         movable = not all(is_label(end) or isinstance(end, Equilibrium) for end in ends)
         given = {each.name: identify(getattr(member, each.name)) for each in fields(member)}
-        return Request(name, origin, destination, member.shift, bump, guess, movable, given)
+        return Request(name, origin, destination, member.shift, bump, guess, movable, given, former)
 
 
 def identify(value: Any) -> Any:
     """A short, stable description of an input, by which a run recognises it on resuming."""
     if isinstance(value, str | os.PathLike):
-        path = states.split_reference(os.fspath(value))[0]
+        path = split_reference(os.fspath(value))[0]
         content = f" {_digest(np.fromfile(path, np.uint8))}" if path.is_file() else ""
         return Path(value).name + content if content else os.fspath(value)
     if isinstance(value, Orbit | Equilibrium):

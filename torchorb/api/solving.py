@@ -85,6 +85,13 @@ def equilibria(
     return found
 
 
+def _as_begun(request: Request, output: Outputs) -> Request:
+    """Under its former name, if the run folder knows it by that."""
+    places = (output.run.orbit_path, output.run.checkpoint_path) if output.run else ()
+    is_known = any(place(request.former_name).exists() for place in places)
+    return replace(request, name=request.former_name) if is_known else request
+
+
 def _solve(
     system: System, requests: list[Request], settings: Settings, output: Outputs
 ) -> list[Orbit]:
@@ -126,6 +133,7 @@ def connect(
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
         output.log(settings, crowded=len(members) > 100)
+        requests = [_as_begun(request, output) for request in requests]
         output.save(request.name for request in requests)
         return _solve(system, requests, settings, output)
 

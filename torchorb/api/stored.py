@@ -44,7 +44,11 @@ def orbit_with_system(
     )
     space, shape = equation.space(), loaded.u.shape[1:]
     axes = len(space.resolution)
-    if len(shape) < axes or shape != space.resized(shape[len(shape) - axes :]).shape:
+    if (
+        (axes and loaded.domain and loaded.walls != space.walls)
+        or len(shape) < axes
+        or shape != space.resized(shape[len(shape) - axes :]).shape
+    ):
         where = loaded.file or "the orbit"
         raise InputError(f"{where}: states of shape {shape} do not fit {equation.name}")
     ends = equation.from_physical(torch.tensor(np.nan_to_num(loaded.u[[0, -1]])))

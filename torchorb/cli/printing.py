@@ -2,16 +2,14 @@
 
 import json
 import math
+import shutil
+import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
-
-from rich import box
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
-from rich.text import Text
 
 from torchorb.ends.finding import Equilibria
 from torchorb.refinement.orbit import Orbit
@@ -22,6 +20,22 @@ _ORBIT_FIELDS = (
     "parameters J_arc defect error parameter_errors arc_length seconds shift symmetry "
     "family_dimension mesh N M S device advice"
 )
+_WIDTH = 80
+_MINOR = (
+    "seconds",
+    "J_arc",
+    "N×M",
+    "M",
+    "end_residual",
+    "drift",
+    "shift",
+    "file",
+    "from",
+    "to",
+    "defect",
+)
+"""The order in which columns give way; those that tell the rows apart stay."""
+_TEXT = ("from", "to", "file", "leading", "state")
 
 
 def _finite(value: Any) -> Any:
@@ -43,12 +57,33 @@ def _print_json(document: Mapping[str, Any]) -> None:
 
 
 def _print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    """Within 80 columns, or a wider terminal: minor columns go, then text wraps."""
     if not rows:
         return
-    table = Table(*map(escape, rows[0]), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
-    for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row.values()))
-    Console(width=1000).print(table)  # a narrow terminal must not cut digits off
+    width = max(_WIDTH, shutil.get_terminal_size().columns if sys.stdout.isatty() else 0)
+    columns = {key: [str(row[key]) for row in rows] for key in rows[0]}
+    columns = {key: cells for key, cells in columns.items() if any(cells)}
+
+    def size(key: str) -> int:
+        return max(map(len, [key, *columns[key]]))
+
+    def excess() -> int:
+        return sum(size(key) + 2 for key in columns) - 2 - width
+
+    for key in _MINOR:
+        is_said = key in ("from", "to", "shift") and len(set(columns.get(key, ()))) > 1
+        if key in columns and excess() > 0 and not is_said and (key != "file" or "from" in rows[0]):
+            del columns[key]
+    widths = {key: size(key) for key in columns}
+    wrapping = [key for key in columns if key.split()[0] in _TEXT]
+    for _ in range(excess() if wrapping else 0):
+        widest = max(wrapping, key=widths.__getitem__)
+        widths[widest] = max(widths[widest] - 1, 8)
+    rule = ["-" * each for each in widths.values()]
+    for row in [list(columns), rule, *zip(*columns.values(), strict=True)]:
+        cells = [textwrap.wrap(cell, each) for cell, each in zip(row, widths.values(), strict=True)]
+        for line in zip_longest(*cells, fillvalue=""):
+            print("  ".join(map(str.ljust, line, widths.values())).rstrip())
 
 
 def orbits(
@@ -141,7 +176,7 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
         row["leading eigenvalues"] = ", ".join(values[:6]) + ", ..." * (len(values) > 6)
         if not state.resolution and len(state.u) <= 8:
             heading = f"state ({','.join(state.system.names)})" if state.system.names else "state"
-            entry["state"], row[heading] = state.u.tolist(), ",".join(f"{v:.8g}" for v in state.u)
+            entry["state"], row[heading] = state.u.tolist(), ", ".join(f"{v:.8g}" for v in state.u)
         entries.append(entry)
         rows.append(row)
     if as_json:

@@ -51,6 +51,7 @@ class System(ABC):
     reversors: tuple[Matrix, ...] = ()
     """Maps R with f(R u) = -R f(u)."""
     is_builtin = False
+    is_complex = False
     source: tuple[str, str] | None = None
     """Path and SHA-256 of the file that defined a user's system."""
 

@@ -219,11 +219,34 @@ class BoundedPDE(FieldSystem):
                 for weights in side
             ):
                 raise InputError("a mean is conserved only between walls that leave u itself free")
+        self._require_orders()
         for g in self._declared():
             self._require_fit(space, g)
         check_pde(
             self, self.coarsest_space().resized(space.resolution), has_written_derivatives=False
         )
+
+    def _require_orders(self) -> None:
+        """Rates rise like the wavenumber to the equation's order, which the conditions must suit."""
+        space = self._space((32 if self.dimensions == 1 else 20,) * self.dimensions)
+        field = self._field(space, (), CPU, 0)
+        rates, squares = -field.rates(torch.zeros(0)).numpy(), field.coordinates.squares
+        self.active_number()
+        for component, conditions in enumerate(space.orders):
+            own = np.flatnonzero(field.coordinates.components == component)
+            low, high = own[len(own) // 2], own[-1]
+            if not 0 < rates[low] < rates[high]:
+                continue
+            power = np.log(rates[high] / rates[low]) / np.log(squares[high] / squares[low])
+            if (
+                (needed := round(power) + (component in self._streams)) != conditions
+                and power > 0.9
+                and abs(power - round(power)) < 0.2
+            ):
+                raise InputError(
+                    f"component {component} has an equation of order {2 * needed}, which takes "
+                    f"{needed} condition(s) at each wall, not {conditions}"
+                )
 
     def _require_fit(self, space: WallSpace, g: Symmetry) -> None:
         for index, axis in enumerate(range(space.is_channel, self.dimensions)):

@@ -44,7 +44,8 @@ class FieldSystem(System):
             raise InputError("a PDE has one or two spatial dimensions")
         if not isinstance(components, int) or components < 1:
             raise InputError(f"components must be a positive whole number, not {components!r}")
-        self._parts = 2 if options["complex"] else 1
+        self.is_complex = bool(options["complex"])
+        self._parts = 1 + self.is_complex
         self.components = components * self._parts
         self.observables = dict(options["observables"] or {})
         self._symmetries, self._points = options["symmetries"], options["points"]

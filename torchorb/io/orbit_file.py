@@ -15,8 +15,10 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
+from torchorb.io.hdf5_guard import require_walkable
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.orbit import HISTORY, Orbit, Status
+from torchorb.spaces.polynomials import positions
 
 FORMAT_VERSION = 2
 """The newest that can be read. A file gets the oldest version that can hold it."""
@@ -37,13 +39,15 @@ _OPTIONAL = {
 
 
 def _add_state_axes(
-    file: Any, shape: tuple[int, ...], domain: tuple[float, ...]
+    file: Any, shape: tuple[int, ...], domain: tuple[float, ...], walls: tuple[bool, ...]
 ) -> tuple[str, ...]:
     names = (*["component"] * (len(shape) - len(domain)), *"xy"[: len(domain)])
     for name, count in zip(names, shape, strict=True):
-        spacing = 1 if name == "component" else domain["xy".index(name)] / count
-        file.dimensions[name] = count
-        file.create_variable(name, (name,), data=np.arange(count) * spacing)
+        axis, file.dimensions[name] = "xy".find(name), count
+        data = np.arange(count) if axis < 0 else positions(count, domain[axis], walls[axis])
+        file.create_variable(name, (name,), data=data)
+    if any(walls):
+        file.attrs["walls"] = json.dumps(walls)
     return names
 
 
@@ -59,7 +63,8 @@ def _add_header(
 
 def _version_for(orbit: Orbit) -> int:
     is_square = len(set(orbit.u.shape[orbit.u.ndim - len(orbit.domain) :])) <= 1
-    return 1 if orbit.edges is None and orbit.status != Status.NEAR_MISS and is_square else 2
+    is_plain = orbit.edges is None and is_square and not any(orbit.walls)
+    return 1 if is_plain and orbit.status != Status.NEAR_MISS else 2
 
 
 def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
@@ -82,7 +87,7 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
                 file.attrs[key] = kind(getattr(orbit, name))
         file.dimensions["s"] = len(orbit.u)
         file.create_variable("s", ("s",), data=orbit.s)
-        axes = ("s", *_add_state_axes(file, orbit.u.shape[1:], orbit.domain))
+        axes = ("s", *_add_state_axes(file, orbit.u.shape[1:], orbit.domain, orbit.walls))
         file.create_variable("u", axes, data=orbit.u)
         if orbit.guess is not None:
             file.create_variable("guess", axes, data=orbit.guess)
@@ -102,7 +107,8 @@ def write_equilibrium(state: Equilibrium, path: Path) -> None:
         _add_header(file, system.name, system.parameters, domain)
         file.attrs["label"], file.attrs["energy"] = state.label, state.energy
         file.attrs["unstable_dimension"] = state.unstable_dimension
-        file.create_variable("u", _add_state_axes(file, state.u.shape, domain), data=state.u)
+        axes = _add_state_axes(file, state.u.shape, domain, system.space().walls)
+        file.create_variable("u", axes, data=state.u)
         file.dimensions["eigenvalue"] = len(state.eigenvalues)
         file.create_variable("growth_rate", ("eigenvalue",), data=state.eigenvalues.real)
         file.create_variable("frequency", ("eigenvalue",), data=state.eigenvalues.imag)
@@ -170,8 +176,13 @@ def _read(file: h5py.File) -> Orbit:
         history = unstructured_to_structured(table, HISTORY)
     guess = read_dataset(file, "guess") if "guess" in file else None
     names = json.loads(attrs.get("names", "[]"))
-    if not isinstance(names, list) or len(names) not in (0, u.shape[1]):
-        raise InputError(f"its names are not a list of {u.shape[1]}, one for each component")
+    domain = tuple(map(float, json.loads(attrs.get("domain", "[]"))))
+    walls = tuple(map(bool, json.loads(attrs.get("walls", "[]"))))
+    count = u.shape[1] if u.ndim > 1 + len(domain) else 1
+    if not isinstance(names, list) or len(names) not in (0, count):
+        raise InputError(f"its names are not a list of {count}, one for each component")
+    if len(walls) not in (0, len(domain)):
+        raise InputError("its walls do not fit its domain")
     return Orbit(
         u=u,
         names=tuple(map(str, names)),
@@ -183,7 +194,8 @@ def _read(file: h5py.File) -> Orbit:
         system=str(attrs["system"]),
         parameters={name: float(value) for name, value in json.loads(attrs["parameters"]).items()},
         status=Status(attrs["status"]),
-        domain=tuple(map(float, json.loads(attrs.get("domain", "[]")))),
+        domain=domain,
+        walls=walls,
         settings=dict(json.loads(attrs.get("settings", "{}"))),
         history=history,
         guess=guess if guess is not None and guess.shape == u.shape else None,
@@ -195,9 +207,10 @@ def _read(file: h5py.File) -> Orbit:
 
 def is_orbit_file(path: Path) -> bool:
     try:
+        require_walkable(path)
         with h5py.File(path, "r") as file:
             return "format_version" in file.attrs and "S" in file.attrs
-    except OSError:
+    except (OSError, InputError, RuntimeError, KeyError):  # whoever reads it next says why
         return False
 
 
@@ -207,6 +220,7 @@ def read_orbit(path: Path) -> Orbit:
             f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}"
         )
     try:
+        require_walkable(path)
         with h5py.File(path, "r") as file:
             orbit = _read(file)
     except InputError as error:

@@ -1,177 +1,112 @@
-"""Making a state, or a guess, for a given system out of a user's file or array."""
+"""Finding a state, or a guess, in a user's file."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples, clock_factor
-from torchorb.io.arrays import Contents, read_contents
+from torchorb.io.arrays import Axis, Contents, read_contents
 from torchorb.io.auto_solutions import is_solution_file, read_solution
+from torchorb.io.fitting import (
+    Result,
+    modes_of,
+    only_fit,
+    real_array,
+    samples_from_arrays,
+    samples_from_table,
+    state_from_array,
+)
+from torchorb.io.grids import Positions
 from torchorb.io.orbit_file import is_orbit_file, read_orbit
+from torchorb.io.references import split_reference, split_snapshot
 from torchorb.refinement.orbit import Orbit
 from torchorb.spaces.base import States
-from torchorb.spaces.fourier import MAX_POINTS
 
-Result = TypeVar("Result")
 _TIME_NAMES = ("t", "time", "times", "s")
 _COORDINATES = ("x", "y", "component")
 
 
-def split_reference(reference: str) -> tuple[Path, list[str]]:
-    """ "file.csv:E1" -> the path, and the names picked from it."""
-    name, colon, picks = reference.rpartition(":")
-    if colon and not Path(reference).exists() and Path(name).exists():
-        return Path(name), [pick.strip() for pick in picks.split(",")]
-    return Path(reference), []
+def _is_time(axis: Axis) -> bool:
+    return axis.name.casefold() in (*_TIME_NAMES, "sim_time")
 
 
-def _real(values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
-        if np.iscomplexobj(array) and abs(array.imag).max() > 1e-12 * abs(array).max():
-            raise InputError("it is complex; give real values in physical space")
-        array = np.array(array.real, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise (
-            error if isinstance(error, InputError) else InputError("it is not an array of numbers")
-        ) from None
-    if not np.isfinite(array).all():
-        raise InputError("it holds NaN or infinity")
-    return array
+def _arranged(
+    system: System, contents: Contents, names: list[str]
+) -> tuple[Axis | None, np.ndarray, Positions]:
+    """Variables as one array (time, components, x, y), by the names of their dimensions.
 
-
-def _is_grid(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return len(values) >= 4 and steps.min() > 0 and np.ptp(steps) < 0.05 * steps.mean()
-
-
-def _without_repeated_end(fields: np.ndarray, dimensions: int) -> np.ndarray:
-    """Drop a last point that repeats the first, if the periodic field is smoother without it."""
-
-    def roughness(values: np.ndarray) -> float:
-        spectrum = abs(np.fft.rfft(values))
-        return float(spectrum[..., 3 * spectrum.shape[-1] // 4 :].max())
-
-    repeats = np.allclose(fields[..., 0], fields[..., -1], 0, 1e-5 * abs(fields).max())
-    if repeats and roughness(fields[..., :-1]) < 0.1 * roughness(fields):
-        return fields[..., :-1] if dimensions == 1 else fields[..., :-1, :-1]
-    return fields
-
-
-def _modes(system: System, states: np.ndarray) -> States:
-    """(count, ...) physical states, at any resolution -> (count, modes)."""
-    space, shape = system.space(), states.shape[1:]
-    dimensions = len(space.resolution)
-    if not dimensions:
-        if math.prod(shape) != space.components or sum(n > 1 for n in shape) > 1:
-            raise InputError(
-                f"its shape is {shape}, but {system.name} has {space.components} components"
-            )
-        return system.from_physical(torch.tensor(states.reshape(len(states), -1)))
-    points = round((math.prod(shape) / space.components) ** (1 / dimensions))
-    wanted, shape = space.resized((points,) * dimensions).shape, tuple(n for n in shape if n > 1)
-    states = states.reshape(len(states), *shape)
-    if shape != wanted and shape == (*wanted[1:], wanted[0]):
-        states = np.moveaxis(states, -1, 1)  # components last
-    elif shape not in (wanted, (math.prod(wanted),)) or points < 8:
-        expected = str(space.resized((-1,) * dimensions).shape).replace("-1", "N")
-        raise InputError(
-            f"its shape is {shape}, but a state of {system.name} is {expected} with N >= 8"
-        )
-    if points > (limit := 4 * MAX_POINTS[dimensions]):
-        raise InputError(f"it has {points} points per axis, and the limit is {limit}")
-    fields = _without_repeated_end(states.reshape(len(states), *wanted), dimensions)
-    return system.from_physical(torch.tensor(np.ascontiguousarray(fields)))
-
-
-def _one_state(system: System, state: np.ndarray) -> States:
-    states = _modes(system, state[None])
-    return States(states.modes[0], states.resolution)
-
-
-def state_from_array(system: System, values: Any) -> States:
-    array, space = _real(values), system.space()
-    if len(space.resolution) == 1 and array.ndim == 2:
-        for columns in (array, array.T):  # a table whose first column is x
-            if columns.shape[1] == space.components + 1 and _is_grid(columns[:, 0]):
-                return _one_state(system, columns[:, 1:].T)
-    return _one_state(system, array)
-
-
-def samples_from_arrays(system: System, times: Any, states: Any) -> Samples:
-    times, states = _real(times).squeeze(), _real(states)
-    if times.ndim != 1 or len(times) < 4:
-        raise InputError(f"a guess needs at least 4 times in one column, not shape {times.shape}")
-    if states.ndim and len(states) != len(times) and states.shape[-1] == len(times):
-        states = np.moveaxis(states, -1, 0)
-    if not states.ndim or len(states) != len(times):
-        raise InputError(f"it has {len(times)} times, but states of shape {states.shape}")
-    given = _modes(system, states)
-    modes = given.modes
-    repeated = np.r_[False, (np.diff(times) == 0) & (modes.diff(dim=0) == 0).all(1).numpy()]
-    times, modes = times[~repeated], modes[~repeated]
-    if (np.diff(times) < 0).all():
-        times, modes = times[::-1].copy(), modes.flip(0)
-    if len(times) < 4 or (np.diff(times) <= 0).any():
-        row = int(np.argmax(np.r_[np.diff(times) <= 0, True])) + 2
-        raise InputError(f"its times must rise through at least 4 rows, and do not at row {row}")
-    return Samples(times, modes, given.resolution)
-
-
-def samples_from_table(system: System, values: Any) -> Samples:
-    """Time in the first column; or in the first row, if only that fits."""
-    table = _real(values)
-    if table.ndim != 2:
-        raise InputError(
-            f"a guess has one row per time (the time, then the state), not shape {table.shape}"
-        )
-    layouts = {"time in the first column": table, "time in the first row": table.T}
-    return _only_fit(
-        {how: partial(samples_from_arrays, system, t[:, 0], t[:, 1:]) for how, t in layouts.items()}
+    The time axis is left out, and None, where there is none.
+    """
+    keys, count = [contents.find(name) for name in names], len(system.space().resolution)
+    if len({contents.arrays[key].shape for key in keys}) > 1:
+        raise InputError(f"{', '.join(names)} differ in shape")
+    axes = contents.axes.get(keys[0], ())
+    clock = [i for i, axis in enumerate(axes) if _is_time(axis)][:1]
+    spatial = sorted(
+        (axis.name.casefold(), i)
+        for i, axis in enumerate(axes)
+        if axis.name.casefold() in ("x", "y", "z") and contents.arrays[keys[0]].shape[i] > 1
     )
+    spatial_axes = [i for _, i in spatial] if len(spatial) == count else []
+    parts = []
+    for key in keys:
+        values = np.moveaxis(
+            contents.arrays[key],
+            clock + spatial_axes,
+            [0] * len(clock) + list(range(-len(spatial_axes), 0)),
+        )
+        parts.append(
+            values.reshape(
+                *values.shape[: len(clock)], *(n for n in values.shape[len(clock) :] if n > 1)
+            )
+        )
+    positions = tuple(axes[i].values for i in spatial_axes)
+    if not axes and count:
+        given = [contents.arrays.get(name) for name in "xy"[:count]]
+        positions = tuple(
+            x.squeeze() if x is not None and x.squeeze().ndim == 1 and name not in keys else None
+            for name, x in zip("xy", given, strict=False)
+        )
+    return axes[clock[0]] if clock else None, np.stack(parts, len(clock)), positions
 
 
-def _only_fit(readings: dict[str, Callable[[], Result]]) -> Result:
-    fits, errors = {}, []
-    for how, read in readings.items():
-        try:
-            fits[how] = read()
-        except InputError as error:
-            errors.append(error)
-    if len(fits) > 1:
-        raise InputError(f"it is ambiguous: it can be read as {' or as '.join(fits)}")
-    if not fits:
-        raise errors[0]
-    return next(iter(fits.values()))
+def _series_in(contents: Contents) -> list[str]:
+    """The arrays that may hold states: no coordinate, and no single number."""
+    names = [name for name in contents.arrays if name not in _COORDINATES]
+    names = [name for name in names if contents.arrays[name].size > 1] or list(contents.arrays)
+    names = [name for name in names if name in contents.axes] or names
+    return ["u"] if "u" in names and contents.table is None else names
 
 
 def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
+    (picks, snapshot), space = split_snapshot(picks), system.space()
+    series = _series_in(contents)
+    has_x = "x" in contents.arrays and len(space.resolution) == 1
+    if not picks and system.names and set(system.names) <= set(contents.arrays):
+        picks = list(system.names)
+    if not picks and (
+        len(series) == 1 if contents.table is None else has_x and len(series) == space.components
+    ):
+        picks = series
     if picks:
-        picked = [contents.pick(name).squeeze() for name in picks]
-        if len({array.shape for array in picked}) > 1:
-            raise InputError(f"{', '.join(picks)} differ in shape")
-        return state_from_array(system, np.stack(picked).squeeze())
-    candidates = [name for name in contents.arrays if name not in _COORDINATES]
-    if contents.table is None:
-        fields = [name for name in candidates if contents.arrays[name].size > 1] or list(
-            contents.arrays
-        )
-        if "u" in fields or len(fields) == 1:
-            return state_from_array(system, contents.arrays["u" if "u" in fields else fields[0]])
-    else:
+        clock, values, positions = _arranged(system, contents, picks)
+        if snapshot is not None or clock:
+            values = values if clock else np.moveaxis(values, 1, 0)
+            count = len(values)
+            if (snapshot is None and count > 1) or not -count <= (snapshot or 0) < count:
+                raise InputError(f"it holds {count} times; pick one as FILE:{picks[-1]}[-1]")
+            values = values[snapshot or 0]
+        return state_from_array(system, values.squeeze(), positions)
+    if contents.table is not None:
         try:
             return state_from_array(system, contents.table)
         except InputError:
-            if min(contents.table.shape) == 1 or not system.space().resolution:
+            if min(contents.table.shape) <= space.components + 1 or not space.resolution:
                 raise
     raise InputError(f"it holds several series ({contents.listing()}); pick one as FILE:NAME")
 
@@ -204,6 +139,13 @@ def _leading_columns(system: System, contents: Contents, clocks: list[str]) -> S
 
 def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
     clocks = [name for name in contents.arrays if name.casefold() in _TIME_NAMES]
+    named = [name for name in picks if name.casefold() not in _TIME_NAMES] or _series_in(contents)
+    if (picks or len(named) == 1) and any(
+        map(_is_time, contents.axes.get(contents.find(named[0]), ()) if contents.axes else ())
+    ):
+        clock, states, positions = _arranged(system, contents, named)
+        if clock and clock.values is not None:
+            return samples_from_arrays(system, clock.values, states, positions)
     if not picks and len(solved := _bvp_solutions(contents)) == 1:
         picks = solved
     if len(picks) == 1 and picks[0] in _bvp_solutions(contents):
@@ -231,9 +173,18 @@ def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
         times, *parts = (contents.pick(name).squeeze() for name in picks)
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{', '.join(picks[1:])} differ in shape")
-        return samples_from_arrays(
-            system, times, parts[0] if len(parts) == 1 else np.stack(parts, 1)
+        is_square = (
+            parts[0].ndim == 2
+            and len(set(parts[0].shape)) == 1
+            and len(system.space().resolution) == 1
         )
+        states = parts[0] if len(parts) == 1 else np.stack(parts, 1)
+        positions = _arranged(system, contents, picks[1:])[2] if contents.table is None else ()
+        samples = samples_from_arrays(system, times, states, positions)
+        if is_square and len(parts) == 1 and clock_factor(system, samples, 0.5) is None:
+            other = samples_from_arrays(system, times, states.T, positions)
+            return other if clock_factor(system, other, 0.5) else samples
+        return samples
     if picks or len(contents.arrays) == 1:
         return samples_from_table(system, contents.pick((picks or list(contents.arrays))[0]))
     if contents.table is not None:
@@ -260,7 +211,7 @@ def _from_file(
         if is_solution_file(path):
             return take(system, _auto_contents(read_solution(path, picks)), [])
         readings = read_contents(path)
-        return _only_fit({c.reading: partial(take, system, c, picks) for c in readings})
+        return only_fit({c.reading: partial(take, system, c, picks) for c in readings})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
@@ -273,13 +224,17 @@ def read_state(system: System, reference: str) -> States:
         return _from_file(system, path, picks, _state_in)
     if picks not in (["from"], ["to"]):
         raise InputError(f"{path} is an orbit; pick an end as {path}:from or {path}:to")
-    return _one_state(system, _real(read_orbit(path).u[0 if picks == ["from"] else -1]))
+    return state_from_array(
+        system, fitting_orbit(system, read_orbit(path)).u[0 if picks == ["from"] else -1]
+    )
 
 
 def fitting_orbit(system: System, orbit: Orbit) -> Orbit:
     """The orbit itself, once it is known to be finite and of this system's shape."""
     try:
-        _modes(system, _real(orbit.u)[:2])
+        modes_of(system, real_array(orbit.u)[:2])
+        if orbit.domain and orbit.walls != system.space().walls:
+            raise InputError(f"its walls are not those of {system.name}")
     except InputError as error:
         raise InputError(f"{orbit.file or 'the orbit'}: {error}") from None
     return orbit

@@ -2,13 +2,16 @@
 
 import codecs
 import csv
+import io
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchorb.errors import InputError
 
+_BULK, _HEAD_LINES = 2**20, 12
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -103,6 +106,7 @@ def _is_words(fields: list[str]) -> bool:
         return True  # a data frame's unnamed columns
     if len(fields) > 1 and set("".join(fields)) == {"-"}:
         return True  # a rule, or a row of blank units
+    fields = [field for field in fields if field] or fields  # an empty cell is no word
     numeric = [bool(_LOOKS_NUMERIC.match(f) or _MISSING.fullmatch(f)) for f in fields]
     return not any(numeric) or (2 * sum(numeric) <= len(fields) and not numeric[0])
 
@@ -136,6 +140,8 @@ def _parse(lines: list[str], delimiter: str | None) -> Table:
         above.append(rows.pop(0))
     if not rows:
         raise InputError("it holds no numbers")
+    if _is_numbering(rows):
+        rows.pop(0)
     reading = (
         "split at " + {None: "spaces", "\t": "tabs", ",": "commas", ";": "semicolons"}[delimiter]
     )
@@ -156,6 +162,18 @@ def _parse(lines: list[str], delimiter: str | None) -> Table:
     return Table(values, names, reading + " with decimal commas" * has_commas)
 
 
+def _is_numbering(rows: list[Row]) -> bool:
+    """Whether the first row is 0, 1, 2, ..., as a data frame heads its unnamed columns.
+
+    A narrow one could be data; it is not if the times or positions below begin afresh.
+    """
+    (_, first), count = rows[0], len(rows[0][1])
+    if first != [str(i) for i in range(count)] or len(rows) < 2:
+        return False
+    match = _NUMBER.fullmatch(rows[1][1][0])
+    return count >= 5 or (count > 1 and match is not None and _value(match[0], 0) <= 0)
+
+
 def _is_title(fields: list[str]) -> bool:
     return any(field[:1].isalpha() and not _MISSING.fullmatch(field) for field in fields)
 
@@ -173,8 +191,26 @@ def _table(rows: list[Row]) -> np.ndarray:
     return np.array(values)
 
 
+def _in_bulk(content: bytes) -> Table | None:
+    """A long table that is plain beyond its first lines, which decide how it is read."""
+    *head, rest = content.split(b"\n", _HEAD_LINES)
+    with suppress(InputError, ValueError):
+        (start,) = _readings(b"\n".join(head))
+        delimiter = next((mark for mark in ";," if mark.encode() in head[-1]), None)
+        values = np.loadtxt(io.BytesIO(rest), delimiter=delimiter, ndmin=2)
+        if np.isfinite(values).all() and "decimal" not in start.reading:
+            return Table(np.vstack([start.values, values]), start.names, start.reading)
+    return None
+
+
 def read_tables(content: bytes) -> list[Table]:
     """Every valid reading of the text. There are two when "1,5" may be one number or two."""
+    if len(content) > _BULK and (table := _in_bulk(content)):
+        return [table]
+    return _readings(content)
+
+
+def _readings(content: bytes) -> list[Table]:
     lines = [line.strip(" ") for line in decode(content).splitlines()]
     data = "\n".join(
         line for line in lines if re.match(r"""[\s"']*[-+.,]?\d""", line)

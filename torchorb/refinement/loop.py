@@ -169,6 +169,7 @@ class Refiner:
             clock, previous = time.perf_counter(), clock
             seconds[members] += (clock - previous) / len(members)
             if is_witness:  # it is not the member's curve, so it stays out of its history
+                self.observer.stage("confirming", int(readings["iteration"][0]), 0)
                 return
             records = _as_history(readings, offsets[members], first.curve)
 

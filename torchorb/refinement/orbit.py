@@ -14,6 +14,7 @@ from torchorb.meshes.base import Mesh
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
+from torchorb.spaces.polynomials import positions
 
 HISTORY = np.dtype([(name, float) for name in ("iteration", "J", "J_arc", "step", "effort", "M")])
 
@@ -66,12 +67,22 @@ class Orbit:
     family_dimension: int = 0
     seconds: float = 0.0
     domain: tuple[float, ...] = ()
+    walls: tuple[bool, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY), repr=False)
     guess: np.ndarray | None = field(default=None, repr=False)
     observables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     file: Path | None = None
     _system: System | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.walls = self.walls or (False,) * len(self.domain)
+
+    @property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """Of a field's points along each axis: even, or between walls Chebyshev's."""
+        counts = self.u.shape[self.u.ndim - len(self.domain) :]
+        return tuple(map(positions, counts, self.domain, self.walls))
 
     @property
     def converged(self) -> bool:

@@ -214,6 +214,7 @@ def to_orbit(outcome: Outcome, settings: Settings, unshifted: Resolved | None = 
         family_dimension=max(0, outcome.family_dimension),
         seconds=attempt.seconds,
         domain=system.space().domain,
+        walls=system.space().walls,
         settings=record | {"member": attempt.tag.name},
         history=attempt.history,
         observables={name: mean[0, rows].numpy() for name, mean in system.observe(curve).items()},

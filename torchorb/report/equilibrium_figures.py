@@ -8,25 +8,55 @@ from typing import Any
 import numpy as np
 
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.report.canvas import new_figure, plain, save, show_field
+from torchorb.report.canvas import (
+    NOISE,
+    colours,
+    new_figure,
+    on_even_grid,
+    plain,
+    save,
+    show_field,
+    without_noise,
+)
 
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
 
 
 def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -> None:
-    domain = state.system.space().domain
-    if len(domain) == 2:
-        show_field(axes, values.reshape(-1, *values.shape[-2:])[0], (0, domain[0], 0, domain[1]))
-        axes.set(aspect="equal", xticks=[], yticks=[])
-    elif domain:
-        closed = np.concatenate([values, values[..., :1]], axis=-1)
-        axes.plot(np.linspace(0, domain[0], closed.shape[-1]), closed.T)
-        axes.set(xlabel="x", xlim=(0, domain[0]))
-    else:
+    space, title = state.system.space(), plain(title)
+    count, domain = space.components, space.domain
+    names = [plain(f" {name}") for name in state.system.names] or [f"u[{i}]" for i in range(count)]
+    if not domain:
         axes.stem(values, basefmt="k-")
-        axes.locator_params(axis="x", integer=True)
-        axes.set(xlabel="component")
-    axes.set_title(plain(title), fontsize=9)
+        if count <= 12:
+            axes.set_xticks(range(count), names)
+        axes.set_title(title, fontsize=9)
+        return
+    fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), space.walls)
+    axes.set_title(title, fontsize=9)
+    if len(domain) == 2:  # one above the other, each in its own scale
+        for index, field in enumerate(fields):
+            bottom = 1.1 * domain[1] * (count - 1 - index)
+            show_field(
+                axes, field, (0, domain[0], bottom, bottom + domain[1]), colours(field, fields)
+            )
+        middles = domain[1] * (0.5 + 1.1 * np.arange(count)[::-1])
+        axes.set_yticks(middles[: count * (count > 1)], names[: count * (count > 1)])
+        axes.set(aspect="equal", xticks=[], ylim=(0, (1.1 * count - 0.1) * domain[1]))
+        return
+    x, sizes = np.linspace(0, domain[0], fields.shape[1], endpoint=False), abs(fields).max(1)
+    for name, field, size in zip(names, fields, sizes, strict=True):
+        is_small = NOISE * sizes.max() < size < 0.03 * sizes.max()
+        factor = 10 ** int(np.log10(sizes.max() / size)) if is_small else 1
+        axes.plot(
+            x + space.walls[0] * x[1] / 2,
+            factor * field,
+            label=name + f" × {factor:g}" * (factor > 1),
+        )
+    without_noise(axes, fields)
+    axes.set(xlabel="x", xlim=(0, domain[0]))
+    if count > 1:
+        axes.legend(fontsize=7)
 
 
 def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:

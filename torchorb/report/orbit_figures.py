@@ -1,6 +1,5 @@
 """Pictures of one orbit, drawn from the orbit alone."""
 
-import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,11 @@ from matplotlib.figure import Figure
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import GUESS, RESULT, as_png, new_figure, plain, save, show_field
+from torchorb.report import field_figures as fields
+from torchorb.report.canvas import GUESS, NOISE, RESULT, as_png, colours, new_figure, plain, save
+from torchorb.report.sampling import between_nodes, component_label, even_in_length, smooth
 
-_SNAPSHOTS = 8
-_FRAMES = 48
+_MOST_NAMED = 10  # as many as there are colours
 
 
 def _title(orbit: Orbit) -> str:
@@ -28,71 +28,20 @@ def _title(orbit: Orbit) -> str:
     )
 
 
-def _even_in_angle(orbit: Orbit, count: int) -> np.ndarray:
-    return orbit.s0 - orbit.S / np.tan(np.linspace(1e-9, np.pi - 1e-9, count))
-
-
-def _even_in_length(orbit: Orbit, shares: np.ndarray) -> np.ndarray:
-    """The times at which the given shares of the arc length have been travelled."""
-    steps = np.linalg.norm(np.diff(orbit.u.reshape(len(orbit.u), -1), axis=0), axis=1)
-    times = orbit.s.clip(orbit.s[1], orbit.s[-2])
-    return np.interp(shares * steps.sum(), np.r_[0, steps.cumsum()], times)
-
-
-def _smooth(orbit: Orbit) -> np.ndarray:
-    """States close enough to be joined by straight lines, however many turns the curve makes."""
-    if orbit.edges is None:
-        return orbit.at(_even_in_angle(orbit, 900))
-    return orbit.at(_between_nodes(orbit))
-
-
-def _between_nodes(orbit: Orbit) -> np.ndarray:
-    nodes = orbit.s[1:-1]
-    return np.interp(
-        np.linspace(0, len(nodes) - 1, max(900, 3 * len(nodes))), range(len(nodes)), nodes
-    )
-
-
 def _guess_of(orbit: Orbit) -> Orbit | None:
     return None if orbit.guess is None else replace(orbit, u=orbit.guess)
-
-
-def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
-    """u(x, s) of a 1D field (its first component), with all time mapped to a finite axis."""
-    field = orbit.at(_even_in_angle(orbit, 900)).reshape(900, -1, orbit.u.shape[-1])[:, 0]
-    image = show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), float(abs(field).max()))
-    ticks = np.linspace(0, np.pi, 7)
-    labels = [
-        "−∞",
-        *(
-            f"{orbit.s0 - orbit.S / np.tan(t):.3g}"
-            if abs(orbit.s0 - orbit.S / np.tan(t)) > 1e-9
-            else "0"
-            for t in ticks[1:-1]
-        ),
-        "∞",
-    ]
-    axes.set_xticks(ticks, labels)
-    axes.set(xlabel="s", ylabel="x", title=title)
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label="u")
-
-
-def _component_label(orbit: Orbit, index: int) -> str:
-    """A legend would hide a label that starts with an underscore."""
-    if not orbit.names:
-        return f"u[{index}]"
-    return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])
 
 
 def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Up to three numbers for each state: the components, or the paper's P_k = Im û_k."""
     if not orbit.domain:
         moving = np.sort(np.argsort(-np.ptp(orbit.u, axis=0))[:3])
-        return states[:, moving], [_component_label(orbit, i) for i in moving]
+        return states[:, moving], [component_label(orbit, i) for i in moving]
 
     def parts(values: np.ndarray) -> np.ndarray:
-        first = values.reshape(len(values), -1, values.shape[-1])[:, 0]
-        spectrum = np.fft.rfft(first, norm="forward")
+        """Between walls, sines and cosines of k half waves."""
+        first = fields.components_of(orbit, values)[0]
+        spectrum = np.fft.rfft(first, first.shape[-1] * (1 + orbit.walls[0]), norm="forward")
         return np.stack([spectrum.imag, spectrum.real], axis=-1)
 
     ranges = np.ptp(parts(orbit.u), axis=0)
@@ -111,14 +60,22 @@ def draw_projection(
     labels: tuple[str, str] = ("result", "guess"),
 ) -> Any:
     """The curve in state space, with another one (by default the guess) for comparison."""
-    points, names = _coordinates(orbit, _smooth(orbit))
+    points, names = _coordinates(orbit, smooth(orbit))
     axes = figure.add_subplot(place, projection="3d" if len(names) == 3 else None)
     if other is not None:
-        axes.plot(*_coordinates(orbit, _smooth(other))[0].T, color=GUESS, lw=1, label=labels[1])
+        axes.plot(*_coordinates(orbit, smooth(other))[0].T, color=GUESS, lw=1, label=labels[1])
     axes.plot(*points.T, color=RESULT, label=labels[0])
     axes.plot(*points[:1].T, "ko", label=plain(f"from {orbit.origin}"))
     axes.plot(*points[-1:].T, "ks", mfc="white", ms=4, label=plain(f"to {orbit.destination}"))
     axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    for name, values in zip("xyz", points.T, strict=False):
+        if np.ptp(values) < NOISE * np.ptp(points, axis=0).max():
+            axes.set(
+                **{
+                    f"{name}lim": values.mean()
+                    + np.ptp(points, axis=0).max() * np.array([-0.5, 0.5])
+                }
+            )
     axes.locator_params(nbins=4)
     if len(names) == 3:
         axes.set_box_aspect(None, zoom=0.85)  # type: ignore[call-arg]
@@ -144,35 +101,29 @@ def draw_history(axes: Any, orbit: Orbit) -> None:
 
 
 def _draw_components(axes: Any, orbit: Orbit) -> None:
-    early, late = _even_in_length(orbit, np.array([0.003, 0.997]))
+    early, late = even_in_length(orbit, np.array([0.003, 0.997]))
     times = np.linspace(early - 0.15 * (late - early), late + 0.15 * (late - early), 800)
-    nodes = _between_nodes(orbit)
+    nodes = between_nodes(orbit)
     times = np.union1d(times, nodes[(nodes > times[0]) & (nodes < times[-1])])
-    axes.plot(times, orbit.at(times), lw=1.5 if orbit.u.shape[1] <= 8 else 0.4)
+    states, ranges = orbit.at(times), np.ptp(orbit.u, axis=0)
     axes.set(xlabel="s", ylabel="u")
-    if orbit.u.shape[1] <= 8:
-        axes.legend([_component_label(orbit, i) for i in range(orbit.u.shape[1])], fontsize=8)
-
-
-def _planes(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:
-    """2D fields (the first component) at even steps of arc length, both ends included."""
-    times = _even_in_length(orbit, np.linspace(0, 1, count))[1:-1]
-    fields = np.concatenate([orbit.u[:1], orbit.at(times), orbit.u[-1:]])
-    labels = ["s = −∞", *(f"s = {time:.3g}" for time in times), "s = ∞"]
-    return labels, fields.reshape(count, -1, *fields.shape[-2:])[:, 0]
-
-
-def _draw_plane(axes: Any, orbit: Orbit, field: np.ndarray, title: str, limit: float = 0) -> Any:
-    image = show_field(axes, field, (0, orbit.domain[0], 0, orbit.domain[1]), limit)
-    axes.set(title=title, aspect="equal", xticks=[], yticks=[])
-    return image
+    if len(ranges) > _MOST_NAMED:
+        axes.plot(times, states, lw=0.4)
+        return
+    for index, size in enumerate(abs(orbit.u).max(0)):
+        is_small = NOISE * ranges.max() < ranges[index] and size < 0.03 * abs(orbit.u).max()
+        factor = 10 ** int(np.log10(abs(orbit.u).max() / size)) if is_small else 1
+        label = component_label(orbit, index) + f" × {factor:g}" * (factor > 1)
+        axes.plot(times, factor * states[:, index], label=label)
+    axes.legend(fontsize=8, ncols=1 + len(ranges) // 7)
 
 
 def _draw_budget(axes: Any, orbit: Orbit) -> None:
     """Dissipation against energy input where the system has them; else the size against time."""
     if not {"input", "dissipation"} <= orbit.observables.keys():
-        axes.plot(np.arange(len(orbit.u)), np.sqrt((orbit.u**2).reshape(len(orbit.u), -1).mean(1)))
-        axes.set(xlabel="section", ylabel="rms of u")
+        times = even_in_length(orbit, np.linspace(0.001, 0.999, 200))
+        axes.plot(times, np.sqrt(((orbit.at(times) - orbit.u[0]) ** 2).reshape(200, -1).mean(1)))
+        axes.set(xlabel="s", ylabel="distance from the origin")
         return
     power, loss = orbit.observables["input"], orbit.observables["dissipation"]
     span = [min(power.min(), loss.min()), max(power.max(), loss.max())]
@@ -186,50 +137,21 @@ def _draw_budget(axes: Any, orbit: Orbit) -> None:
 
 def _plane_figure(orbit: Orbit) -> Figure:
     figure = new_figure(13, 6)
-    cells = figure.add_gridspec(2, 5, width_ratios=[1, 1, 1, 1, 1.5])
-    for index, (label, field) in enumerate(zip(*_planes(orbit, _SNAPSHOTS), strict=True)):
-        axes = figure.add_subplot(cells[divmod(index, 4)])
-        figure.colorbar(
-            _draw_plane(axes, orbit, field, label), ax=axes, location="bottom", shrink=0.8
-        )
-    _draw_budget(figure.add_subplot(cells[0, 4]), orbit)
-    draw_history(figure.add_subplot(cells[1, 4]), orbit)
+    cells = figure.add_gridspec(2, 2, width_ratios=[4, 1.5])
+    fields.draw_snapshots(figure, cells[:, 0], orbit)
+    _draw_budget(figure.add_subplot(cells[0, 1]), orbit)
+    draw_history(figure.add_subplot(cells[1, 1]), orbit)
     return figure
-
-
-def _animation(orbit: Orbit) -> bytes:
-    from PIL import Image
-
-    labels, fields = _planes(orbit, _FRAMES)
-    figure = new_figure(4.6, 4)
-    axes = figure.add_subplot()
-    image = _draw_plane(axes, orbit, fields[0], labels[0], float(abs(fields).max()))
-    figure.colorbar(image, ax=axes)
-    frames = []
-    for label, field in zip(labels, fields, strict=True):
-        image.set_data(field.T)
-        axes.set_title(plain(f"{orbit.origin} → {orbit.destination}, {label}"))
-        frames.append(Image.open(io.BytesIO(as_png(figure, 80))).convert("RGB"))
-        figure.set_layout_engine("none")
-    buffer = io.BytesIO()
-    durations = [800, *[100] * (_FRAMES - 2), 800]
-    frames[0].save(
-        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
-    )
-    return buffer.getvalue()
 
 
 def _curve_figure(orbit: Orbit) -> Figure:
     # Fixed margins, since an automatic layout draws everything twice.
     figure, guess = Figure(figsize=(12, 6.8)), _guess_of(orbit)
     cells = figure.add_gridspec(
-        3, 2, left=0.07, right=0.97, bottom=0.08, top=0.87, wspace=0.14, hspace=0.62
+        3, 2, left=0.07, right=0.97, bottom=0.08, top=0.87, wspace=0.14, hspace=0.5
     )
     if orbit.domain:
-        draw_contour(
-            figure.add_subplot(cells[0, 0]), guess or orbit, "guess" if guess else "result"
-        )
-        draw_contour(figure.add_subplot(cells[1, 0]), orbit, "result")
+        fields.draw_histories(figure, cells[:2, 0], orbit, guess)
     else:
         _draw_components(figure.add_subplot(cells[:2, 0]), orbit)
     draw_history(figure.add_subplot(cells[2, 0]), orbit)
@@ -249,7 +171,7 @@ def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
     paths = [save(figure, folder / f"{stem}.png")]
     if is_plane:
         paths.append(folder / f"{stem}.gif")
-        write_atomically(paths[-1], _animation(orbit), replace=True)
+        write_atomically(paths[-1], fields.animation(orbit), replace=True)
     return paths
 
 
@@ -260,10 +182,11 @@ def thumbnail(orbit: Orbit) -> bytes:
     title = plain(f"{orbit.origin} → {orbit.destination}: {orbit.status}")
     orbit = replace(orbit, u=np.nan_to_num(orbit.u, posinf=0, neginf=0))
     if len(orbit.domain) == 2:
-        for axes, label, field in zip(figure.subplots(1, 4), *_planes(orbit, 4), strict=True):
-            _draw_plane(axes, orbit, field, label)
+        labels, (series, *_) = fields.snapshots(orbit, 4)
+        for axes, label, field in zip(figure.subplots(1, 4), labels, series, strict=True):
+            fields.draw_plane(axes, orbit, field, label, colours(series))
     elif orbit.domain:
-        draw_contour(figure.add_subplot(), orbit, "")
+        fields.draw_contour(figure.add_subplot(), orbit, "")
     else:
         _draw_components(figure.add_subplot(), orbit)
     figure.suptitle(title)

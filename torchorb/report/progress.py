@@ -1,6 +1,7 @@
 """Progress bars and notes on standard error."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -13,6 +14,7 @@ from torchorb.refinement.orbit import Orbit
 
 _MOST_MEMBER_BARS = 8
 _DIGITS = 8.0
+QUIET_SECONDS = 10.0
 
 
 class _Bars(Observer):
@@ -22,11 +24,21 @@ class _Bars(Observer):
         self._progress = progress
         self._stages: dict[str, TaskID] = {}
         self._members: dict[str, TaskID] = {}
+        self._due = time.monotonic() + QUIET_SECONDS
+
+    def _now_and_then(self, text: str) -> None:
+        """A log shows no bars, and must not be silent for long."""
+        if not self._progress.console.is_terminal and time.monotonic() >= self._due:
+            self.note(f"... {text}")
 
     def note(self, text: str) -> None:
         self._progress.console.print(text, markup=False, highlight=False, soft_wrap=True)
+        self._due = time.monotonic() + QUIET_SECONDS
 
     def stage(self, title: str, done: int, total: int) -> None:
+        self._now_and_then(f"{title}: {done}/{total}" if total else f"{title}: step {done}")
+        if not total:
+            return
         if title not in self._stages:
             self._stages[title] = self._progress.add_task(title, detail="")
         self._progress.update(
@@ -40,6 +52,10 @@ class _Bars(Observer):
     def checked(
         self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
+        if len(tags):
+            others = f" and {len(tags) - 1} more" * (len(tags) > 1)
+            figures = f"step {records[0]['iteration']:.0f}, J_arc {records[0]['J_arc']:.1e}"
+            self._now_and_then(f"{tags[0].name}{others}: {figures}")
         for tag, record in zip(tags, records, strict=True):
             bar = self._members.get(tag.name)
             if bar is not None and record["J_arc"] > 0:

@@ -11,7 +11,7 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path as Outline
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save
+from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save, without_noise
 from torchorb.studies.branches.records import FOLD, turning_points
 
 _NODE_RADIUS = 0.15
@@ -119,6 +119,8 @@ def draw_branch(
         for kind, marker in zip(kinds, _MARKERS, strict=False):
             places = np.array([numbers for each, numbers in events if each == kind])[:, [0, index]]
             axes.plot(*places.T, marker, color=GUESS, mfc="none", ms=10, label=plain(kind))
+        # A parameter that is zero all along has no size of its own.
+        without_noise(axes, table[:, index], 1e-3 * np.ptp(table[:, 0]) * (name in names))
         axes.legend()
         axes.grid(alpha=0.3)
     figure.suptitle(plain(f"{orbits[0].system}: {orbits[0].origin} → {orbits[0].destination}"))

@@ -201,7 +201,7 @@ class FieldSpace(Space):
         return isotropy.stabilizer(self, modes, tolerance)
 
     def standard_placements(self, modes: Tensor) -> list[Operation]:
-        moves = isotropy.standard_placements(self, self.layout.numbers, modes)
+        moves: list[Any] = isotropy.standard_placements(self, self.layout.numbers, modes)
         if not self.pairs or isotropy.mirrors(self, modes)[-1]:
             return moves
         return [self._upright(self.act(g, modes)) @ g for g in moves]

@@ -19,9 +19,9 @@ def stabilizer(space: Space, modes: Tensor, tolerance: float) -> Generators:
         for axis, count in enumerate(space.period_counts(modes, tolerance))
         if count > 1
     ]
-    candidates = [*repeats, *closure(space.identity, space.generators)]
+    candidates: list[Any] = [*repeats, *closure(space.identity, space.generators)]
     fixing = [g for g in candidates if space.fixes(g, modes, tolerance)]
-    found = {(g.reflect, g.sign, _fixed_shifts(space, g)) for g in fixing}  # type: ignore[attr-defined]
+    found = {(g.reflect, g.sign, _fixed_shifts(space, g)) for g in fixing}
     for g in space.placements(modes, modes):
         assert isinstance(g, Symmetry)
         is_new = (g.reflect, g.sign, _fixed_shifts(space, g)) not in found

@@ -23,6 +23,13 @@ def chebyshev_points(count: int) -> np.ndarray:
     return np.sin(np.pi / 2 * np.linspace(-1, 1, count))
 
 
+def positions(count: int, length: float, is_wall: bool) -> np.ndarray:
+    """Of the points in files, along an axis with or without walls."""
+    return (
+        (chebyshev_points(count) + 1) * length / 2 if is_wall else np.arange(count) * length / count
+    )
+
+
 @lru_cache(maxsize=64)
 def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points, and weights that sum to one."""

@@ -56,7 +56,8 @@ def eigenbasis(
                 (slopes(slopes(series, a), a) for a in range(len(counts))), -(k**2) * series
             )
         parts = [k * series, *(slopes(series, a) for a in range(len(counts)))]
-        return sum(each @ each.T for each in (parts if order % 2 else [series]))
+        stacked = np.hstack(parts) if order % 2 else series
+        return stacked @ stacked.T
 
     every = reduce(np.kron, (span.series for span in spans))
     parities = np.stack(np.meshgrid(*(s.parity for s in spans), indexing="ij"), -1).reshape(

@@ -310,15 +310,13 @@ def _functions(space: WallSpace, device: torch.device) -> _Functions:
 
 
 @lru_cache(maxsize=256)
-def _subspace(space: WallSpace, symmetries: Generators, device: torch.device) -> Basis:
+def _subspace(space: WallSpace, symmetries: tuple[Symmetry, ...], device: torch.device) -> Basis:
     functions = _functions(_bare(space), device)
     layout = replace(space.layout, own_parities=functions.parities)
     count = len(functions.squares)
     is_real = layout.numbers[:, 0] == 0
     operations = [[(np.arange(count), is_real, np.ones(count))]]
-    operations += [
-        action_terms(layout, g, space.pairs) for g in symmetries if isinstance(g, Symmetry)
-    ]
+    operations += [action_terms(layout, g, space.pairs) for g in symmetries]
     keys = layout.component, functions.squares.round(6)
     return fixed_basis(
         operations, np.isfinite(functions.squares), keys, layout.multiplicity, device
@@ -337,7 +335,9 @@ class WallCoordinates(Coordinates):
     def __init__(self, space: WallSpace, symmetries: Generators, device: torch.device) -> None:
         self.space, self.symmetries, self.device = space, symmetries, device
         self._functions = _functions(_bare(space), device)
-        self._basis = _subspace(space, symmetries, device)
+        self._basis = _subspace(
+            space, tuple(g for g in symmetries if isinstance(g, Symmetry)), device
+        )
         self.components = space.layout.component[self._basis.modes]
         self.squares = self._functions.squares[self._basis.modes]
         """The mean of |∇φ|² over that of φ², for each coordinate."""

@@ -32,6 +32,8 @@ class Request:
     """The destination's position is an accident of its file, so its translates may be tried."""
     given: dict[str, Any] = field(default_factory=dict)
     """What the user wrote, for the record."""
+    former_name: str = ""
+    """With the extensions of files, as in run folders of format 1."""
     resume: Orbit | None = None
     """A checkpoint of this request, from which to carry on."""
 

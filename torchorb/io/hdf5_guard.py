@@ -1,0 +1,51 @@
+"""A damaged HDF5 file can send the library into an endless loop that no signal handler can leave.
+
+So its structure is first walked by a child process, which the system stops if it takes too long.
+"""
+
+import os
+import signal
+import warnings
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import h5py
+
+from torchorb.errors import InputError
+
+_CPU_SECONDS = 3.0  # so that a slow disk is not taken for damage
+
+
+def _walk(path: Path) -> None:
+    def read_attributes(_: str, item: h5py.HLObject) -> None:
+        for name in item.attrs:
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                item.attrs[name]
+
+    with h5py.File(path, "r") as file:
+        read_attributes("", file)
+        file.visititems(read_attributes)
+
+
+@lru_cache(maxsize=1024)
+def _is_walkable(path: Path, stamp: tuple[int, int]) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # the child needs no other thread
+        child = os.fork()
+    if not child:
+        try:
+            signal.signal(signal.SIGVTALRM, signal.SIG_DFL)
+            signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS)
+            _walk(path)
+        finally:
+            os._exit(0)  # an ordinary error will be met again, and reported, by the parent
+    return os.waitpid(child, 0)[1] == 0
+
+
+def require_walkable(path: Path) -> None:
+    status = path.stat()
+    if h5py.is_hdf5(path) and not _is_walkable(
+        path.resolve(), (status.st_mtime_ns, status.st_size)
+    ):
+        raise InputError("it is damaged: reading its HDF5 structure does not end")

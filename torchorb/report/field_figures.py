@@ -1,0 +1,137 @@
+"""Panels for orbits of fields: space-time plots, snapshots and animations."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchorb.refinement.orbit import Orbit
+from torchorb.report.canvas import as_png, colours, new_figure, on_even_grid, plain, show_field
+from torchorb.report.sampling import component_label, even_in_angle, even_in_length
+
+MOST_COMPONENTS = 6
+_FRAMES = 48
+
+
+def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
+    """(count, state...) -> (components, count, x, y) on even grids."""
+    grid = states.shape[states.ndim - len(orbit.domain) :]
+    fields = on_even_grid(states.reshape(len(states), -1, *grid), orbit.walls)
+    return fields.swapaxes(0, 1)[:MOST_COMPONENTS]
+
+
+def histories(orbit: Orbit) -> np.ndarray:
+    """A 1D field, with all time mapped to a finite axis."""
+    return components_of(orbit, orbit.at(even_in_angle(orbit, 900)))
+
+
+def _round_times(orbit: Orbit) -> np.ndarray:
+    """Round values whose places on the mapped axis are far enough apart to label."""
+    step = np.diff(MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, orbit.S))[0]
+    times = step * (round(orbit.s0 / step) + np.array([0, -2, 2, -5, 5, -10, 10, -20, 20]))
+    kept, places = [], [0, np.pi]
+    for time in times:
+        if min(abs(np.subtract(places, place := np.arctan2(orbit.S, orbit.s0 - time)))) > 0.3:
+            kept.append(time)
+            places.append(place)
+    return np.array(kept)
+
+
+def draw_history_of_field(axes: Any, orbit: Orbit, field: np.ndarray, scale: dict[str, Any]) -> Any:
+    image, times = (
+        show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), scale),
+        _round_times(orbit),
+    )
+    places = np.arctan2(orbit.S, orbit.s0 - times)
+    axes.set_xticks(
+        [0, *places, np.pi], ["−∞", *(f"{t + 0:g}".replace("-", "−") for t in times), "∞"]
+    )
+    axes.set(xlabel="s", ylabel="x")
+    return image
+
+
+def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
+    """u(x, s) of the first component."""
+    field = histories(orbit)[0]
+    image = draw_history_of_field(axes, orbit, field, colours(field))
+    axes.set_title(title)
+    axes.figure.colorbar(
+        image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label=component_label(orbit, 0)
+    )
+
+
+def draw_histories(figure: Figure, cells: Any, orbit: Orbit, guess: Orbit | None) -> None:
+    """Guess and result: above each other for one component, else side by side for each."""
+    results = histories(orbit)
+    shown = {"guess": histories(guess), "result": results} if guess else {"result": results}
+    shape = (len(shown), 1) if len(results) == 1 else (len(results), len(shown))
+    panels = (
+        cells.subgridspec(*shape, hspace=0.45, wspace=0.08).subplots().reshape(len(results), -1)
+        if len(shown) * len(results) > 1
+        else np.array([[figure.add_subplot(cells)]])
+    )
+    for index, row in enumerate(panels):
+        scale = colours(results[index], results)
+        for axes, (title, fields) in zip(row, shown.items(), strict=True):
+            image = draw_history_of_field(axes, orbit, fields[index], scale)
+            axes.set_title(title * (not index), fontsize=10)
+            axes.label_outer()
+        figure.colorbar(
+            image, ax=list(row), label=component_label(orbit, index), fraction=0.04, pad=0.02
+        )
+
+
+def snapshots(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:
+    """2D fields at even steps of arc length, both ends included."""
+    times = even_in_length(orbit, np.linspace(0, 1, count))[1:-1]
+    labels = ["s = −∞", *(f"s = {time:.3g}" for time in times), "s = ∞"]
+    return labels, components_of(
+        orbit, np.concatenate([orbit.u[:1], orbit.at(times), orbit.u[-1:]])
+    )
+
+
+def draw_plane(
+    axes: Any, orbit: Orbit, field: np.ndarray, title: str, scale: dict[str, Any]
+) -> Any:
+    image = show_field(axes, field, (0, orbit.domain[0], 0, orbit.domain[1]), scale)
+    axes.set(title=title, aspect="equal", xticks=[], yticks=[])
+    return image
+
+
+def draw_snapshots(figure: Figure, cells: Any, orbit: Orbit) -> None:
+    """Eight of one component, or four of each."""
+    is_single = orbit.u.ndim == 3
+    labels, fields = snapshots(orbit, 8 if is_single else 4)
+    panels = (
+        cells.subgridspec(2 if is_single else len(fields), 4).subplots().reshape(len(fields), -1)
+    )
+    for index, (row, series) in enumerate(zip(panels, fields, strict=True)):
+        for axes, label, field in zip(row, labels, series, strict=True):
+            image = draw_plane(axes, orbit, field, label, colours(series, fields))
+        figure.colorbar(image, ax=list(row), label=component_label(orbit, index), shrink=0.7)
+
+
+def animation(orbit: Orbit) -> bytes:
+    from PIL import Image
+
+    labels, fields = snapshots(orbit, _FRAMES)
+    figure, images = new_figure(4.6 * len(fields), 4), []
+    for index, series in enumerate(fields):
+        axes = figure.add_subplot(1, len(fields), index + 1)
+        images.append(draw_plane(axes, orbit, series[0], "", colours(series, fields)))
+        figure.colorbar(images[-1], ax=axes, label=component_label(orbit, index), shrink=0.8)
+    frames = []
+    for number, label in enumerate(labels):
+        for image, series in zip(images, fields, strict=True):
+            image.set_data(series[number].T)
+        figure.suptitle(plain(f"{orbit.origin} → {orbit.destination}, {label}"))
+        frames.append(Image.open(io.BytesIO(as_png(figure, 80))).convert("RGB"))
+        figure.set_layout_engine("none")
+    buffer = io.BytesIO()
+    durations = [800, *[100] * (_FRAMES - 2), 800]
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+    )
+    return buffer.getvalue()
