@@ -157,10 +157,7 @@ def test_a_guess_never_replaces_the_named_destination_by_its_mirror_image():
     t = np.linspace(-8, 8, 60)
     rising = (1 + np.exp(-2 * t))[:, None] ** -0.5
     assert solve(system, [0], [-1], guess=(t, rising)).u[-1, 0] == -1
+    kink = second_order(lambda u, v: u**3 - u)
+    guess = t, np.c_[np.tanh(t / 2**0.5), 2**-0.5 / np.cosh(t / 2**0.5) ** 2]
     with pytest.raises(torchorb.InputError, match="mirror image"):
-        solve(
-            torchorb.ODE(lambda u: u**3 - u, 1, symmetries=[[-1]]),
-            [1],
-            [1],
-            guess=(t, -np.tanh(t)[:, None]),
-        )
+        solve(torchorb.ODE(kink.f, 2, symmetries=[[-1, -1]]), [-1, 0], [-1, 0], guess=guess)

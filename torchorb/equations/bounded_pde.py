@@ -179,7 +179,10 @@ class BoundedPDE(FieldSystem):
                 break
             space = space.resized(space.grown(2))
         if grows[-1]:
-            raise InputError(f"{self.name} does not damp its finest scales, so it is not parabolic")
+            raise InputError(
+                f"{self.name} does not damp its finest scales: it is not parabolic, or it has too "
+                "few conditions (an equation of order 4 takes two at each wall)"
+            )
         return round(wavenumbers[grows].max(initial=0))
 
     @remembered
@@ -227,7 +230,7 @@ class BoundedPDE(FieldSystem):
         )
 
     def _require_orders(self) -> None:
-        """Rates rise like the wavenumber to the equation's order, which the conditions must suit."""
+        """Rates rise like the wavenumber to the power of the equation's order."""
         space = self._space((32 if self.dimensions == 1 else 20,) * self.dimensions)
         field = self._field(space, (), CPU, 0)
         rates, squares = -field.rates(torch.zeros(0)).numpy(), field.coordinates.squares

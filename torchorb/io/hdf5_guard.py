@@ -15,6 +15,7 @@ import h5py
 from torchorb.errors import InputError
 
 _CPU_SECONDS = 3.0  # so that a slow disk is not taken for damage
+_PATIENCE = 20  # seconds, after which a child that only waits is no evidence either way
 
 
 def _walk(path: Path) -> None:
@@ -37,10 +38,12 @@ def _is_walkable(path: Path, stamp: tuple[int, int]) -> bool:
         try:
             signal.signal(signal.SIGVTALRM, signal.SIG_DFL)
             signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS)
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(_PATIENCE)
             _walk(path)
         finally:
             os._exit(0)  # an ordinary error will be met again, and reported, by the parent
-    return os.waitpid(child, 0)[1] == 0
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) in (0, -signal.SIGALRM)
 
 
 def require_walkable(path: Path) -> None:
