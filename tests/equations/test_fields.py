@@ -109,3 +109,16 @@ def test_translates_are_no_part_of_a_family_between_uniform_states():
     system = PDE(lambda grid: 1.5 - grid.k**2 - 0.5j * grid.k, minus_cube, math.tau)
     orbit = solve(system, np.zeros(32), np.full(32, np.sqrt(1.5)), bump="0.3*cos1")
     assert orbit.converged and orbit.family_dimension == 1
+
+
+@pytest.mark.slow
+def test_a_thin_film_whose_mobility_multiplies_the_highest_derivative():
+    def nonlinear(u, grid):
+        h, d = grid.to_physical(u), 1j * grid.k
+        pressure = d * d * u - grid.to_spectral(h**-3 - 0.3 * h**-4)
+        return grid.k**4 * u - d * grid.to_spectral(h**3 * grid.to_physical(d * pressure))
+
+    mirror = [torchorb.Symmetry(reflect=True)]
+    film = torchorb.PDE(lambda grid: -(grid.k**4), nonlinear, 6, mean=1, symmetries=mirror)
+    orbit = solve(film, *torchorb.equilibria(film, guesses=8))
+    assert orbit.converged and orbit.arc_length == pytest.approx(1.662931, abs=1e-5)

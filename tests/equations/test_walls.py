@@ -176,3 +176,20 @@ def test_a_parameter_that_shapes_the_basis_cannot_be_free():
     system = BoundedPDE(heat, 1, Wall(robin=("h", 1, 0)), {"h": 1})
     with pytest.raises(InputError, match="shapes the basis"):
         solve(system, "E0", "E0", free="h")
+
+
+def test_the_uniform_state_of_an_equation_that_is_singular_at_zero():
+    def f(u, grid):
+        a, h = u
+        return 0.1 * grid.dx(a, 2) - a + a * a / h + 0.05, 3 * (grid.dx(h, 2) - h + a * a)
+
+    (state,) = torchorb.equilibria(torchorb.BoundedPDE(f, 2, Wall(dn=0), components=2), guesses=0)
+    assert abs(state.u - [[1.05], [1.05**2]]).max() < 1e-10
+
+
+def test_a_trajectory_that_blows_up_leaves_the_others_alone():
+    system = torchorb.BoundedPDE(lambda u, grid: grid.dx(u, 2) + u * u, 1, Wall(dn=0))
+    field, times = system.field(), np.linspace(0, 3, 7)
+    starts = torch.tensor([[-1.0], [1.0]]).double().expand(2, *field.space.shape)
+    x = field.integrate(field.adopt(system.from_physical(starts)), times, 1e-3, radius=1e3)
+    assert abs(system.to_physical(field.states(x[0]))[:, 0].numpy() + 1 / (1 + times)).max() < 1e-3

@@ -33,19 +33,20 @@ class Equilibria(list[Equilibrium]):
 
 
 def _uniform_root(system: System, device: torch.device) -> States | None:
-    """The least uniform state of a field, from starts of all sizes."""
+    """The least root of a field that is reached from uniform states of all sizes."""
     space, random = system.space(), np.random.default_rng(0)
-    if not space.resolution or len(space.translation_axes) < len(space.resolution):
+    if not space.resolution:
         return None
-    field = system.field((8,) * len(space.resolution), (), device)
-    is_mean = field.coordinates.wavenumbers == 0
-    sizes = 10 ** random.uniform(-4, 4, (64, 1, field.size)) * random.choice(
-        [-1, 1, 1], (64, 1, field.size)
-    )
-    x, is_root = roots_near(field, torch.tensor(sizes * is_mean, device=device), 50, 1e-2)
+    is_uniform = len(space.translation_axes) >= len(space.resolution)
+    field = system.field((8,) * len(space.resolution) if is_uniform else None, (), device)
+    shape = (64 if is_uniform else 16, space.components, *[1] * len(space.resolution))
+    sizes = 10 ** random.uniform(-4, 4, shape) * random.choice([-1, 1, 1], shape)
+    values = torch.tensor(sizes).expand(-1, -1, *field.space.resolution).squeeze(1).contiguous()
+    x, is_root = roots_near(field, field.adopt(system.from_physical(values))[:, None], 50, 1e-2)
     if not is_root.any():
         return None
-    x = x[is_root][:, 0] * torch.tensor(is_mean, device=device)
+    x = x[is_root][:, 0]
+    x = x * torch.tensor(field.coordinates.wavenumbers == 0, device=device) if is_uniform else x
     return resolve(system, field.states(x[x.norm(dim=1).argmin()]), device)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchorb.equations.base import VectorField
+from torchorb.errors import InputError
 from torchorb.linalg.eigen import leading_pairs
 from torchorb.spaces.base import Resolved
 
@@ -51,7 +52,10 @@ def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) 
     if field.size == 0:
         values, vectors = np.zeros(0, complex), np.zeros((0, 0), complex)
     elif field.size <= dense_size:
-        pairs = torch.linalg.eig(field.jacobian(x, field.size)[0, 0].cpu())
+        jacobian = field.jacobian(x, field.size)[0, 0].cpu()
+        if not jacobian.isfinite().all():
+            raise InputError("f has no finite derivative at a state; give a start with --from")
+        pairs = torch.linalg.eig(jacobian)
         values, vectors = pairs.eigenvalues.numpy(), pairs.eigenvectors.numpy()
     else:
         tangent = field.linearize(x).tangent

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchorb.equations.pde_checks import smooth_states
 from torchorb.equations.pde_terms import Terms
@@ -28,6 +29,14 @@ class Coefficients:
     """The highest wavenumber index that the dependence on position brings into f."""
     strong_band: int
     """The highest that it drives too strongly for a first grid to leave out."""
+    is_quasilinear: bool
+
+
+def _is_quasilinear(space: FourierSpace, terms: Terms, modes: Tensor, image: Tensor) -> bool:
+    """Whether the nonlinear term answers the finest waves at rates like the symbol's."""
+    wave = 1e-7 * space.wave(space.highest[0] // 4)
+    change = space.norm(terms.nonlinear(modes + wave) - image)
+    return bool(change > 0.05 * space.norm(terms.symbol * wave))
 
 
 def survey(space: FourierSpace, terms: Terms) -> Coefficients:
@@ -53,4 +62,5 @@ def survey(space: FourierSpace, terms: Terms) -> Coefficients:
         tuple(np.flatnonzero(~effects.any(axis=1)).tolist()),
         min(int(shells[effect > 0].max(initial=0)), widest),
         min(int(shells[is_strong].max(initial=0)), widest // 4),
+        _is_quasilinear(space, terms, modes, image),
     )

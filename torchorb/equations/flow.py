@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.equations.rosenbrock import follow
 from torchorb.spaces.base import Coordinates
 
 _MAX_STEPS = 20_000
+_IMPLICIT_SIZE = 128  # up to here, an implicit step costs about as much as a few explicit ones
+_STIFF_COUNT = 16  # explicit steps between two times
 
 
 def by_lsoda(
@@ -42,6 +45,26 @@ def by_lsoda(
     return torch.tensor(result, device=x.device).view(len(times), *start.shape).transpose(0, 1)
 
 
+def _by_implicit_steps(
+    rhs: Callable[[Tensor], Tensor], x: Tensor, times: np.ndarray, radius: float
+) -> Tensor:
+    """To the accuracy of a guess, each member at its own pace."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    def velocity(states: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return rhs(torch.tensor(states, device=x.device)).cpu().numpy()
+
+    starts = x.cpu().numpy()
+    sizes = np.linalg.norm(starts, axis=1, keepdims=True)
+    paths = follow(velocity, starts, sizes, (1e-3 * times[1], 1.2 * times[-1]), radius)
+    result = np.full((len(x), len(times), x.shape[1]), np.nan)
+    for index, path in enumerate(map(paths.member, range(len(x)))):
+        if len(path.times) > 1:
+            spline = CubicHermiteSpline(path.times, path.x, path.velocity)
+            result[index] = spline(times.clip(0, path.times[-1]))
+    return torch.tensor(result, device=x.device)
+
+
 def by_exponentials(
     coordinates: Coordinates | None,
     symbol: Tensor,
@@ -54,6 +77,9 @@ def by_exponentials(
     """ETDRK4 (Cox and Matthews 2002) for û' = symbol û + term(û), halving steps until two agree.
 
     The symbol and the term act on the modes of `coordinates`; without those, on x itself.
+
+    With a finite radius the trajectories are guesses. If the term proves stiff, or one of them
+    blows up, a small state then changes over to implicit steps.
     """
     pack: Callable[[Tensor], Tensor] = coordinates.pack if coordinates else torch.clone
     unpack: Callable[[Tensor], Tensor] = coordinates.unpack if coordinates else torch.clone
@@ -80,6 +106,9 @@ def by_exponentials(
     def nonlinear(u: Tensor) -> Tensor:
         return term(u) * in_use
 
+    def rhs(states: Tensor) -> Tensor:
+        return pack(symbol * (u := unpack(states)) + term(u))
+
     def advance(u: Tensor, count: int) -> Tensor:
         half, q, first, middle, last = weights(count)
         for _ in range(count):
@@ -101,6 +130,8 @@ def by_exponentials(
             gap = ((fine - rough).abs() * alive).amax() / u.abs().amax().clamp_min(1e-300)
             if gap <= 15 * tolerance or count >= 1024:
                 break
+            if count >= _STIFF_COUNT and radius < np.inf and x.shape[-1] <= _IMPLICIT_SIZE:
+                return _by_implicit_steps(rhs, x, times, radius)
             rough, count = fine, 2 * count
         count = max(1, count // 2) if gap < tolerance / 4 else count
         alive = alive & ((pack(fine) - x[:, None]).norm(dim=-1, keepdim=True) < radius)

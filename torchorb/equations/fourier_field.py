@@ -34,6 +34,8 @@ class Scales:
     """The highest on its coarsest grid."""
     coefficients: int
     """The highest in its dependence on position."""
+    is_quasilinear: bool
+    """Whether the nonlinear term holds the highest derivative, so that no scale is on its own."""
 
 
 class _Setting(NamedTuple):
@@ -160,6 +162,8 @@ class FourierField(GridField):
 
     @property
     def _active(self) -> int:
+        if self._scales.is_quasilinear:
+            return self.size
         return int((self.coordinates.wavenumbers <= 0.8 * self._scales.coarsest).sum())
 
     def integrate(

@@ -169,7 +169,8 @@ class PDE(FieldSystem):
         coarsest = self.coarsest_space()
         space = coarsest.resized(resolution or coarsest.resolution)
         large = max(self.active_number(), max(coarsest.resolution) // 10, 1)
-        scales = Scales(large, max(coarsest.highest), self._coefficients().band)
+        facts = self._coefficients()
+        scales = Scales(large, max(coarsest.highest), facts.band, facts.is_quasilinear)
         coordinates = space.coordinates(symmetries, device)
         return FourierField(coordinates, self._formulas, self.parameter_tensors(device), scales)
 
