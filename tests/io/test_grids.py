@@ -104,3 +104,13 @@ def test_a_damaged_header_ends_with_an_error(row1, tmp_path):
     command = [sys.executable, "-m", "torchorb", "verify", path]
     result = subprocess.run(command, capture_output=True, text=True, timeout=100)
     assert result.returncode == 2 and "does not end" in result.stderr
+
+
+def test_a_faulty_first_row_or_an_empty_column_is_not_passed_over(ks, tmp_path):
+    rows, path = [f"{u},{x - 11}" for u, x in zip(wave(X - 11), X, strict=True)], tmp_path / "u.csv"
+    path.write_text("\n".join(["U,X", *rows]))
+    assert read(ks, path) == pytest.approx(wave(X))
+    for lines in (["u,x", "about " + rows[0], *rows[1:]], ["x,u", *(f"{x}," for x in X)]):
+        path.write_text("\n".join(lines))
+        with pytest.raises(InputError, match="line 2"):
+            read(ks, path)

@@ -85,6 +85,9 @@ def _series_in(contents: Contents) -> list[str]:
 
 def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
     (picks, snapshot), space = split_snapshot(picks), system.space()
+    if space.resolution and "X" in contents.arrays and "x" not in contents.arrays:
+        renamed = {"x" if name == "X" else name: v for name, v in contents.arrays.items()}
+        contents = replace(contents, arrays=renamed)
     series = _series_in(contents)
     has_x = "x" in contents.arrays and len(space.resolution) == 1
     if not picks and system.names and set(system.names) <= set(contents.arrays):

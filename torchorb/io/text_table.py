@@ -119,6 +119,18 @@ def _header(above: list[Row], width: int) -> list[str] | None:
     return fitting[-1][1] if fitting else None
 
 
+def _require_whole(above: list[Row], first: Row, line: str, delimiter: str | None) -> None:
+    """Between a header and its first row, refuse what would silently lose a row or a column."""
+    if not above or above[-1][0] < 0:
+        return
+    (number, last), width = above[-1], len(first[1])
+    if delimiter and len(last) > width and line.count(delimiter) == len(last) - 1:
+        raise InputError(f"line {first[0]}: the column {last[width]!r} is empty")
+    if len(above) > 1 and len(above[-2][1]) == len(last) == width:
+        for field in last if any(map(_NUMBER.fullmatch, last)) else ():
+            _value(field, number)
+
+
 def _is_remark(cells: tuple[str, ...]) -> bool:
     """Whether a column holds no number at all, nor the mark of a missing one."""
     return not any(
@@ -140,6 +152,7 @@ def _parse(lines: list[str], delimiter: str | None) -> Table:
         above.append(rows.pop(0))
     if not rows:
         raise InputError("it holds no numbers")
+    _require_whole(above, rows[0], lines[rows[0][0] - 1], delimiter)
     if _is_numbering(rows):
         rows.pop(0)
     reading = (

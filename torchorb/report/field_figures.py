@@ -13,6 +13,7 @@ from torchorb.report.sampling import component_label, even_in_angle, even_in_len
 
 MOST_COMPONENTS = 6
 _FRAMES = 48
+_LABEL_INCHES = 0.55
 
 
 def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
@@ -27,23 +28,23 @@ def histories(orbit: Orbit) -> np.ndarray:
     return components_of(orbit, orbit.at(even_in_angle(orbit, 900)))
 
 
-def _round_times(orbit: Orbit) -> np.ndarray:
+def _round_times(orbit: Orbit, least_gap: float) -> np.ndarray:
     """Round values whose places on the mapped axis are far enough apart to label."""
     step = np.diff(MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, orbit.S))[0]
     times = step * (round(orbit.s0 / step) + np.array([0, -2, 2, -5, 5, -10, 10, -20, 20]))
     kept, places = [], [0, np.pi]
     for time in times:
-        if min(abs(np.subtract(places, place := np.arctan2(orbit.S, orbit.s0 - time)))) > 0.3:
+        place = np.arctan2(orbit.S, orbit.s0 - time)
+        if min(abs(np.subtract(places, place))) > least_gap:
             kept.append(time)
             places.append(place)
     return np.array(kept)
 
 
 def draw_history_of_field(axes: Any, orbit: Orbit, field: np.ndarray, scale: dict[str, Any]) -> Any:
-    image, times = (
-        show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), scale),
-        _round_times(orbit),
-    )
+    image = show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), scale)
+    inches = axes.get_position().width * axes.figure.get_figwidth()
+    times = _round_times(orbit, np.pi * _LABEL_INCHES / inches)
     places = np.arctan2(orbit.S, orbit.s0 - times)
     axes.set_xticks(
         [0, *places, np.pi], ["−∞", *(f"{t + 0:g}".replace("-", "−") for t in times), "∞"]
@@ -68,7 +69,7 @@ def draw_histories(figure: Figure, cells: Any, orbit: Orbit, guess: Orbit | None
     shown = {"guess": histories(guess), "result": results} if guess else {"result": results}
     shape = (len(shown), 1) if len(results) == 1 else (len(results), len(shown))
     panels = (
-        cells.subgridspec(*shape, hspace=0.45, wspace=0.08).subplots().reshape(len(results), -1)
+        cells.subgridspec(*shape, hspace=0.45, wspace=0.16).subplots().reshape(len(results), -1)
         if len(shown) * len(results) > 1
         else np.array([[figure.add_subplot(cells)]])
     )

@@ -79,6 +79,7 @@ def draw_projection(
     axes.locator_params(nbins=4)
     if len(names) == 3:
         axes.set_box_aspect(None, zoom=0.85)  # type: ignore[call-arg]
+        axes.tick_params(labelsize=8)
     axes.legend(fontsize=8, loc="upper left")
     return axes
 
