@@ -12,6 +12,7 @@ from torchorb.equations.base import System
 from torchorb.io.branch_files import write_branch
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.settings import Settings
+from torchorb.runtime.threads import frugal
 from torchorb.studies.branches.continuation import check_request, follow
 from torchorb.studies.branches.records import Branch
 from torchorb.studies.branches.starts import Start, first_loop, first_two_pulse
@@ -31,7 +32,7 @@ def _branch(
     (parameter, end, max_steps), (out, progress) = goal, where
     check_request(system, parameter, end, settings, max_steps)
     record = run_settings("continue", system, settings, **request, vary=parameter, end=end)
-    with outputs(progress) as output:
+    with outputs(progress, settings) as output:
         output.open_folder(out, record)
         output.log(settings, crowded=True)
         output.save()
@@ -56,6 +57,7 @@ def _branch(
     return branch
 
 
+@frugal
 def continue_orbit(
     orbit: OrbitOrFile,
     parameter: str,
@@ -88,6 +90,7 @@ def continue_orbit(
     return _branch(equation, first, goal, settings, (out, progress), **request)
 
 
+@frugal
 def continue_bogdanov_takens(
     system: SystemOrName,
     state: State,

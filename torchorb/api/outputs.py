@@ -11,6 +11,7 @@ from torchorb.equations.base import System
 from torchorb.io.run_folder import RunFolder, Saver, open_run
 from torchorb.refinement.observer import Observer, Observers
 from torchorb.refinement.settings import Settings
+from torchorb.runtime.devices import describe_device
 
 Folder = str | os.PathLike[str]
 
@@ -69,11 +70,11 @@ def _checkpoint_on_interrupt(saver: Saver) -> Iterator[None]:
 
 
 @contextmanager
-def outputs(progress: bool) -> Iterator[Outputs]:
+def outputs(progress: bool, settings: Settings) -> Iterator[Outputs]:
     with ExitStack() as stack:
         attached: list[Observer] = []
         if progress:
             from torchorb.report.progress import progress_bars
 
-            attached.append(stack.enter_context(progress_bars()))
+            attached.append(stack.enter_context(progress_bars(describe_device(settings.device))))
         yield Outputs(stack, Observers(attached))

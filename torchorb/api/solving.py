@@ -4,9 +4,12 @@ With `out`, results, checkpoints and TensorBoard logs go to that folder, and the
 With `progress`, bars and notes go to standard error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
+
+import torch
 
 from torchorb.api.inputs import (
     Inputs,
@@ -24,14 +27,18 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
 from torchorb.io.search_journal import FolderJournal, record_equilibria
+from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
 from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
+from torchorb.runtime.threads import frugal
 from torchorb.studies import connect as connecting
 from torchorb.studies import paper
 from torchorb.studies.request import Request, require_manifolds
+from torchorb.studies.search.cluster import OnCluster, dask_client
 from torchorb.studies.search.coordinator import Coordinator
-from torchorb.studies.search.executors import InProcess, OnCluster, dask_client
+from torchorb.studies.search.executors import Executor, InProcess
+from torchorb.studies.search.forks import forked, forks_for
 from torchorb.studies.search.plan import default_batch_size, make_plan, require_few
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
@@ -45,6 +52,7 @@ def _require_at_least(least: int, **counts: int | None) -> None:
             raise InputError(f"{name.replace('_', ' ')} must be at least {least}, not {count}")
 
 
+@frugal
 def equilibria(
     system: SystemOrName,
     *,
@@ -68,7 +76,7 @@ def equilibria(
     given = [read_state(system, state)[1] for state in starts]
     request = {"starts": list(map(identify, starts))} if given else {}
     record = run_settings("equilibria", system, settings, guesses=guesses, seed=seed, **request)
-    with outputs(progress) as output:
+    with outputs(progress, settings) as output:
         output.open_folder(out, record)
         system = system.starting_at(settings.resolution(system) or system.space().resolution)
         found = find_equilibria(system, guesses, seed, where, output.observer, given)
@@ -112,6 +120,7 @@ def _solve(
     return [done[request.name] for request in requests]
 
 
+@frugal
 def connect(
     system: SystemOrName,
     members: Member | Sequence[Member],
@@ -124,7 +133,7 @@ def connect(
     members = [members] if isinstance(members, Member) else list(members)
     system = load_system(system)
     settings.check(system)
-    with outputs(progress) as output:
+    with outputs(progress, settings) as output:
         inputs = Inputs(system, find_device(settings.device), output.observer)
         prefixes = [f"{i}-" * (len(members) > 1) for i in range(1, len(members) + 1)]
         requests = [
@@ -138,6 +147,7 @@ def connect(
         return _solve(system, requests, settings, output)
 
 
+@frugal
 def reproduce(
     rows: Sequence[int] = tuple(paper.ROWS),
     settings: Settings = _DEFAULTS,
@@ -152,7 +162,7 @@ def reproduce(
     system = load_system("ks")
     settings = replace(settings, N=paper.POINTS, J_arc=paper.J_ARC)
     settings.check(system)
-    with outputs(progress) as output:
+    with outputs(progress, settings) as output:
         output.open_folder(out, run_settings("reproduce", system, settings))
         inputs = Inputs(system, find_device(settings.device), output.observer)
         table = [paper.ROWS[number] for number in rows]
@@ -175,6 +185,25 @@ def reproduce(
     return orbits
 
 
+@contextmanager
+def _executor(
+    context: Context,
+    workers: int | None,
+    scheduler: str | None,
+    device: torch.device,
+    observer: Observer,
+) -> Iterator[Executor]:
+    if workers is not None or scheduler is not None:
+        with dask_client(workers, scheduler, device, observer) as client:
+            yield OnCluster(context, client)
+    elif (count := forks_for(len(context.plan.members))) > 1:
+        with forked(context, count, observer) as executor:
+            yield executor
+    else:
+        yield InProcess(context, observer)
+
+
+@frugal
 def search(
     system: SystemOrName,
     origin: State | None = None,
@@ -211,7 +240,7 @@ def search(
     record = run_settings(
         "search", system, settings, **request, seeds=seeds, shifts=shifts, seed=seed
     )
-    with outputs(progress) as output:
+    with outputs(progress, settings) as output:
         output.open_folder(out, record)
         inputs = Inputs(system, device, output.observer)
         within, every = (
@@ -238,8 +267,7 @@ def search(
         )
         journal = FolderJournal(output.run, states, system.space()) if output.run else Journal()
         output.log(settings, crowded=True)
-        with dask_client(workers, scheduler, device.type == "cuda") as client:
-            executor = OnCluster(context, client) if client else InProcess(context, output.observer)
+        with _executor(context, workers, scheduler, device, output.observer) as executor:
             network = Coordinator(context, wanted, executor, journal, output.observer).run()
     if out is not None:
         plot(out, orbits=False)

@@ -15,6 +15,7 @@ from torchorb.io.orbit_file import read_orbit, write_orbit
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
+from torchorb.runtime.threads import frugal
 from torchorb.studies import verify as verifying
 
 OrbitOrFile = Orbit | str | os.PathLike[str]
@@ -55,6 +56,7 @@ def orbit_with_system(
     return loaded, holding(equation, [ends])
 
 
+@frugal
 def verify(
     orbit: OrbitOrFile,
     *,

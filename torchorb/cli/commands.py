@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import torchorb
 from torchorb.cli import options as o
+from torchorb.cli.startup import load_libraries
 from torchorb.errors import InputError
 
 app = typer.Typer(
@@ -64,6 +65,7 @@ def equilibria(
     as_json: o.Json = False,
 ) -> None:
     """Find equilibria and their eigenvalues."""
+    load_libraries()
     from torchorb.cli import printing
 
     loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
@@ -128,6 +130,7 @@ def connect(
     if origin is None or destination is None:
         raise InputError("connect needs both --from and --to")
     shifts = [o.number(text, "--shift") for text in shift or []]
+    load_libraries()
     from torchorb.cli import printing
 
     settings = torchorb.Settings(
@@ -175,6 +178,7 @@ def search(
     as_json: o.Json = False,
 ) -> None:
     """Search for connections over seeds and shifts."""
+    load_libraries()
     from torchorb.cli import printing
 
     settings = torchorb.Settings(tol=tol, accuracy=accuracy, free=tuple(free or ()), device=device)
@@ -213,6 +217,7 @@ def reproduce(
         numbers = [int(text) for text in rows.split(",")]
     except ValueError:
         raise InputError(f"--rows takes numbers such as 1,5, not {rows!r}") from None
+    load_libraries()
     from torchorb.cli import printing
 
     settings = torchorb.Settings(
@@ -258,6 +263,7 @@ def continue_orbit(
         raise InputError("an orbit has its own parameters; -p goes with --from")
     if point is not None and (two_pulse or system):
         raise InputError("--two-pulse and --system go with an orbit file, not with --from")
+    load_libraries()
     from torchorb.cli import printing
 
     settings = torchorb.Settings(tol=tol, accuracy=accuracy, free=tuple(free or ()), device=device)
@@ -285,6 +291,7 @@ def verify(
     as_json: o.Json = False,
 ) -> None:
     """Judge orbit files from scratch."""
+    load_libraries()
     from torchorb.cli import printing
 
     results = [
@@ -304,6 +311,7 @@ def plot(
     ] = None,
 ) -> None:
     """Draw an orbit or a run."""
+    load_libraries()
     pictures = torchorb.plot(target, out=out)
     print("\n".join(map(str, pictures)) or f"{target} holds no orbit yet")
     _finish(bool(pictures))

@@ -1,5 +1,6 @@
 """The entry point: turns every expected failure into one line and an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ from typing import Any
 import typer
 
 from torchorb.cli.commands import app
+from torchorb.cli.startup import prepare
 from torchorb.errors import InputError
 
 
@@ -58,7 +60,7 @@ def run(arguments: Sequence[str]) -> int:
     except (RuntimeError, MemoryError, ImportError) as error:
         if isinstance(cause := error.__cause__, KeyboardInterrupt):  # it arrived during an import
             return _report("interrupted", error, 128 + _signal_of(cause))
-        from torchorb.runtime.devices import is_out_of_memory
+        from torchorb.runtime.memory import is_out_of_memory
 
         if not is_out_of_memory(error):
             raise
@@ -69,4 +71,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _repeat_lost_interrupt
-    sys.exit(run(sys.argv[1:]))
+    prepare()
+    status = run(sys.argv[1:])
+    gc.freeze()  # or the interpreter would collect everything once more on its way out
+    sys.exit(status)

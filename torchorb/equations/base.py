@@ -182,6 +182,10 @@ class System(ABC):
         return 0
 
     @remembered
+    def coarse_size(self) -> int:
+        return self.field().coarse_size()
+
+    @remembered
     def is_gradient(self) -> bool:
         """Whether f is minus the gradient of a potential, so that its Jacobian is symmetric."""
         field, generator = self.field(), torch.Generator().manual_seed(0)

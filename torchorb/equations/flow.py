@@ -12,6 +12,7 @@ from torchorb.spaces.base import Coordinates
 
 _MAX_STEPS = 20_000
 _IMPLICIT_SIZE = 128  # up to here, an implicit step costs about as much as a few explicit ones
+_CHECK_INTERVAL = 4  # times between two trials of the step size, for guesses
 _STIFF_COUNT = 16  # explicit steps between two times
 
 
@@ -100,7 +101,9 @@ def by_exponentials(
         means = [h * phi.mean(0) for phi in phis]
         return [(h * symbol / 2).exp(), *(m if symbol.is_complex() else m.real for m in means)]
 
-    generic = 1 + torch.rand(x.shape[-1], generator=torch.Generator().manual_seed(0))
+    generic = 1 + torch.rand(
+        x.shape[-1], dtype=torch.float32, generator=torch.Generator().manual_seed(0)
+    )
     in_use = unpack(generic.to(x)) != 0
 
     def nonlinear(u: Tensor) -> Tensor:
@@ -124,16 +127,16 @@ def by_exponentials(
     result[:, 0], u, count, steps = x, unpack(x[:, None]), 1, 0
     alive = torch.ones(len(x), 1, 1, dtype=torch.bool, device=x.device)
     for index in range(1, len(times)):
-        rough = advance(u, count)
-        while True:
+        rough = fine = advance(u, count)
+        while radius == np.inf or index % _CHECK_INTERVAL == 1 or not fine.isfinite().all():
             fine, steps = advance(u, 2 * count), steps + 3 * count
             gap = ((fine - rough).abs() * alive).amax() / u.abs().amax().clamp_min(1e-300)
             if gap <= 15 * tolerance or count >= 1024:
+                count = max(1, count // 2) if gap < tolerance / 4 else count
                 break
             if count >= _STIFF_COUNT and radius < np.inf and x.shape[-1] <= _IMPLICIT_SIZE:
                 return _by_implicit_steps(rhs, x, times, radius)
             rough, count = fine, 2 * count
-        count = max(1, count // 2) if gap < tolerance / 4 else count
         alive = alive & ((pack(fine) - x[:, None]).norm(dim=-1, keepdim=True) < radius)
         u = torch.where(alive, fine, u)
         result[:, index] = pack(u)[:, 0]

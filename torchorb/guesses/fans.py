@@ -210,9 +210,10 @@ class Manifold:
         times = self._sense * fan.paths.times[cut.member, rows]
         if mirror is None and space.angles:
             ends[1] = ends[1].transformed(space.turn_towards(modes[-1], ends[1].modes))
+        slopes = self._sense * field.unpack(torch.tensor(fan.paths.velocity[cut.member, rows]))
         if self.is_backward:
-            times, modes, ends = times[::-1], modes.flip(0), ends[::-1]
-        samples = Samples(times, modes, ())
+            times, modes, slopes, ends = times[::-1], modes.flip(0), slopes.flip(0), ends[::-1]
+        samples = Samples(times, modes, (), slopes)
         samples = samples if mirror is None else mirrored(samples, mirror)
         # s = 0 is the point farthest from both ends.
         away = space.norm(samples.modes - ends[0].modes) * space.norm(samples.modes - ends[1].modes)

@@ -1,5 +1,6 @@
 """Guesses through given states: a trajectory, or a user's table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,17 +27,36 @@ class Samples:
     times: np.ndarray
     modes: Tensor
     resolution: Resolution
+    slopes: Tensor | None = None
+    """Their rates of change, where those are known."""
+
+
+def _spline(samples: Samples) -> Callable[[np.ndarray], np.ndarray]:
+    """Known slopes fix each cubic, which spares an import that takes as long as a small solve."""
+    times, values = samples.times, samples.modes.numpy()
+    if samples.slopes is None:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(times, values)
+    slopes = samples.slopes.numpy()
+
+    def hermite(at: np.ndarray) -> np.ndarray:
+        i = (np.searchsorted(times, at) - 1).clip(0, len(times) - 2)
+        h, rise = (times[i + 1] - times[i])[:, None], values[i + 1] - values[i]
+        t = (at - times[i])[:, None] / h
+        bend = (1 - t) * (h * slopes[i] - rise) - t * (h * slopes[i + 1] - rise)
+        return values[i] + t * rise + t * (1 - t) * bend
+
+    return hermite
 
 
 def through_samples(
     route: Route, samples: Samples, sections: int = SAMPLED_SECTIONS, is_near: bool = True
 ) -> Guess:
     """A spline through the samples that decays to each end at that end's rate."""
-    from scipy.interpolate import CubicSpline
-
     space, times = route.system.space(samples.resolution), samples.times
     values, (leaving, arriving) = space.adopt(samples).numpy(), route.tails()
-    spline = CubicSpline(times, values)
+    spline = _spline(samples)
 
     def path(at: Tensor, resolution: Resolution) -> Tensor:
         inside = at.clamp(times[0], times[-1])

@@ -24,6 +24,16 @@ from torchorb.refinement.orbit import Orbit
 FORMAT_VERSION = 2
 CHECKPOINT_SECONDS = 10.0
 SETTINGS = "settings.json"
+_locks: set[int] = set()
+
+
+def _leave_locks_to_parent() -> None:
+    """A child that outlives a killed run must not keep its folder locked."""
+    while _locks:
+        os.close(_locks.pop())
+
+
+os.register_at_fork(after_in_child=_leave_locks_to_parent)
 
 
 def new_folder(title: str) -> Path:
@@ -126,6 +136,7 @@ def open_run(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
         lock = os.open(path, os.O_RDONLY)
     except OSError as error:
         raise InputError(f"cannot use {path} as the output folder: {error.strerror}") from None
+    _locks.add(lock)
     run, present = RunFolder(path), {entry.name for entry in path.iterdir()}
     try:
         try:
@@ -145,6 +156,7 @@ def open_run(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
                     shutil.rmtree(path / "tensorboard", ignore_errors=True)
             raise
     finally:
+        _locks.discard(lock)
         os.close(lock)
 
 

@@ -117,7 +117,7 @@ class FolderJournal(Journal):
             if record.curve is not None:
                 arrays |= {f"{n}{index}": a for n, a in _curve_arrays(record.curve).items()}
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
         write_atomically(self._run.path / "progress" / f"{self._next:06d}.npz", buffer.getvalue())
         self._next += 1
 

@@ -7,12 +7,11 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchorb.equations.base import System
 from torchorb.equations.builtin import BUILTINS
 from torchorb.errors import InputError
 from torchorb.refinement.orbit import Orbit
+from torchorb.runtime.constants import double_by_default
 from torchorb.runtime.usercode import describe_failure
 
 
@@ -26,17 +25,14 @@ def _run(path: Path, code: bytes) -> System:
     # A namespace outside sys.modules makes Dask send the functions themselves to its workers.
     namespace: dict[str, Any] = {"__name__": "torchorb_user_system", "__file__": str(path)}
     sys.path.insert(0, str(path.parent))
-    precision = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)  # for the constants that the file defines
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), double_by_default:
             exec(compile(code, str(path), "exec"), namespace)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (Exception, SystemExit) as error:
         raise InputError(f"{path.name} raised {describe_failure(error, str(path))}") from None
     finally:
-        torch.set_default_dtype(precision)
         sys.path.remove(str(path.parent))
     system = namespace.get("system")
     if not isinstance(system, System):

@@ -1,26 +1,15 @@
 """The rightmost eigenvalues of an operator that is too large to form."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
-import torch
 
 from torchorb.errors import InputError
+from torchorb.runtime.threads import threads_for
 
 _FIRST_COUNT = 24
 _MAX_RESTARTS = 5000
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Idle torch threads spin, and would starve those of ARPACK's linear algebra."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def leading_pairs(
@@ -64,7 +53,7 @@ def leading_pairs(
                     return values - offset, vectors
         raise InputError(f"the eigenvalues of a state with {size} unknowns do not converge")
 
-    with _one_thread():
+    with threads_for(0):  # idle torch threads spin, and would starve ARPACK's
         count = _FIRST_COUNT
         while count:
             values, vectors = rightmost(count, 1e-5)

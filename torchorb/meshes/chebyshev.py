@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 MAX_SECTIONS = 4095
-_SPLIT_FLOPS = 2e7  # smaller products gain less from the even/odd split than its copies cost
+_SPLIT_FLOPS = 6e6  # smaller products gain less from the even/odd split than its copies cost
 
 
 def angles(sections: int, device: torch.device | None = None) -> Tensor:
@@ -48,7 +48,7 @@ class TimeMatrix:
         rows = len(self.matrix)
         batch, _, size = x.shape
         if 2 * rows * x.numel() < _SPLIT_FLOPS:
-            return self.matrix @ x
+            return (self.matrix @ x[0])[None] if batch == 1 else self.matrix @ x
         from_even, from_odd = self._halves
         half, columns = from_even.shape
         # With time first, the whole batch is one matrix product.

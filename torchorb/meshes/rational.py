@@ -108,7 +108,12 @@ class RationalMesh(Mesh):
         the share `band` of all.
         """
         if x.shape[1] > _SIGNALS:
-            mixing = torch.randn(x.shape[1], _SIGNALS, generator=torch.Generator().manual_seed(0))
+            mixing = torch.randn(
+                x.shape[1],
+                _SIGNALS,
+                dtype=torch.float32,
+                generator=torch.Generator().manual_seed(0),
+            )
             x = x @ mixing.to(x)
         now, middle = float(self.scale), float(self.center)
         count = min(self.count, sections, 95 if scale is None else 191)

@@ -66,7 +66,9 @@ class Crossings:
         )
 
     def _of_jacobian(self, least: Tensor) -> list[Step]:
-        probe = 0.5 + torch.rand(self._field.size, generator=torch.Generator().manual_seed(0))
+        probe = 0.5 + torch.rand(
+            self._field.size, dtype=torch.float32, generator=torch.Generator().manual_seed(0)
+        )
 
         def pulled(times: Tensor) -> Tensor:
             states = self._states(times)

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +26,11 @@ from torchorb.refinement.evidence import gather
 from torchorb.refinement.observer import SILENT, Observer
 from torchorb.refinement.orbit import HISTORY, Orbit, Status, stored_rows
 from torchorb.refinement.outcome import Outcome, conclude, to_orbit
-from torchorb.refinement.settings import Settings, member_bytes, members_that_fit
+from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Evidence, Phase
 from torchorb.refinement.survey import Survey
 from torchorb.runtime.devices import CPU, find_device
+from torchorb.runtime.memory import in_parts
 from torchorb.solvers.driver import READING, Stop, run
 from torchorb.solvers.problem import CurveProblem
 from torchorb.solvers.steady import polish
@@ -160,7 +162,7 @@ class Refiner:
 
     def _solve_batch(self, attempts: list[Attempt], problem: CurveProblem) -> Iterator[Solved]:
         clock, settings = time.perf_counter(), self.settings
-        attempts = _with_polished_ends(problem, attempts)
+        attempts = in_parts(partial(_with_polished_ends, problem), attempts)
         first, offsets = attempts[0], np.array([each.offsets for each in attempts])
         is_witness, seconds = first.phase == Phase.CONFIRM, np.zeros(len(attempts))
 
@@ -185,10 +187,10 @@ class Refiner:
             self.observer.checked([attempts[i].tag for i in members], records, unfinished)
 
         mesh = first.curve.mesh
-        size = member_bytes(
+        needs = footprint(
             first.route.system, first.curve.resolution, mesh.sections, isinstance(mesh, ElementMesh)
         )
-        room = members_that_fit(size, problem.field.device)
+        room = needs.members_that_fit(problem.field.device)
         for result in run(
             problem,
             setup.method_for(first, problem, settings),

@@ -12,11 +12,11 @@ from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.decide import FLOOR
-from torchorb.refinement.settings import Settings, member_bytes
+from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.setup import is_small
 from torchorb.refinement.state import Limit
 from torchorb.refinement.survey import Survey
-from torchorb.runtime.devices import available_bytes
+from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution, finest
 
 _LONGEST_RATIONAL = 1023  # beyond this, dense time matrices cost more than elements do
@@ -35,8 +35,8 @@ def is_on_requested_grid(survey: Survey, settings: Settings) -> bool:
 
 
 def _fits(survey: Survey, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
-    size = member_bytes(survey.system, resolution, mesh.sections, isinstance(mesh, ElementMesh))
-    return growth * size <= available_bytes(survey.device)
+    needs = footprint(survey.system, resolution, mesh.sections, isinstance(mesh, ElementMesh))
+    return growth * sum(needs) <= available_bytes(survey.device)
 
 
 def limit_of(survey: Survey, settings: Settings, in_space: bool) -> Limit:

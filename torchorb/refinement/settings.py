@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.meshes.chebyshev import MAX_SECTIONS
 from torchorb.runtime import autodiff, usercode
-from torchorb.runtime.devices import available_bytes, find_device
+from torchorb.runtime.devices import find_device
+from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution
 
 _ERROR_PER_DEFECT = 100
@@ -90,7 +92,8 @@ class Settings:
             _require_solvable(system, name)
         device = find_device(self.device)
         resolution = self.resolution(system) or system.space().resolution
-        needed, available = member_bytes(system, resolution, self.M or 63), available_bytes(device)
+        needed = sum(footprint(system, resolution, self.M or 63))
+        available = available_bytes(device)
         if needed > available:
             raise InputError(
                 f"this grid needs about {needed / 2**30:.1f} GiB of memory, "
@@ -118,15 +121,24 @@ def _require_solvable(system: System, name: str) -> None:
     usercode.require_differentiable(f, along, values, f"the effect of {name}")
 
 
-def member_bytes(
+class Footprint(NamedTuple):
+    """Upper estimates of working memory, in bytes."""
+
+    member: int
+    """Its fields, and its coupled blocks."""
+    shared: int
+    """The M × M matrices of a rational grid, and what it takes to build them."""
+
+    def members_that_fit(self, device: torch.device) -> int:
+        """Into half of the free memory; at least one."""
+        return max(1, (available_bytes(device) - self.shared) // 2 // self.member)
+
+
+def footprint(
     system: System, resolution: Resolution, sections: int, elements: bool = False
-) -> int:
-    """An upper estimate of one member's working memory: fields, and the coupled blocks."""
-    values, coupled = math.prod(system.space(resolution).shape), system.field().coarse_size()
-    per_value, per_entry = (100, 60) if elements else (50, 14)
-    return 8 * sections * (per_value * values + per_entry * coupled**2)
-
-
-def members_that_fit(size: int, device: torch.device) -> int:
-    """How many members of so many bytes half the device's memory holds; at least one."""
-    return max(1, available_bytes(device) // 2 // size)
+) -> Footprint:
+    values, coupled = math.prod(system.space(resolution).shape), system.coarse_size()
+    per_value, per_entry, matrices = (100, 60, 0) if elements else (50, 14, 8)
+    return Footprint(
+        8 * sections * (per_value * values + per_entry * coupled**2), 8 * matrices * sections**2
+    )

@@ -85,7 +85,9 @@ def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> C
     if isinstance(mesh, RationalMesh):
         shortest_step = math.pi * float(mesh.scale) / (mesh.sections + 1)
         is_stiff = 0 < coupled < field.size and field.slowest_uncoupled() * shortest_step > math.pi
-        scheme = OnRational(field, coupled, is_stiff, sawtooth=attempt.phase != Phase.POLISH)
+        is_rough = curve.resolution and attempt.phase in (Phase.SCREEN, Phase.ROUGH)
+        precision = torch.float32 if is_rough else torch.float64
+        scheme = OnRational(field, coupled, is_stiff, attempt.phase != Phase.POLISH, precision)
     return CurveProblem(scheme, settings.free, field.shift_axes, attempt.folds)
 
 
@@ -177,7 +179,7 @@ def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> M
         # the more, the more there are.
         damping *= 2 / max(problem.field.size, 2)
     if attempt.phase == Phase.SCREEN:
-        return GaussNewton(damping, cg_tolerance=0.2, cg_iterations=10)
+        return GaussNewton(damping, cg_tolerance=0.2, cg_iterations=10, corrects=False)
     # Near a solution the model is good, so fewer and more exact steps are cheaper.
     accuracy = 0.1 if phase in (Phase.ROUGH, Phase.NEAR) else 0.02
     return GaussNewton(damping, accuracy, 40 if attempt.is_impatient else 200)

@@ -37,7 +37,9 @@ def _distance(survey: Survey, claimed: Curves) -> float:
 def _rounding(problem: CurveProblem, point: Iterate) -> float:
     """The gap that comes of rounding the states, and of rounding within f."""
     generator, free = torch.Generator().manual_seed(0), problem.named(point.values)
-    noise = (2 * torch.rand(point.x.shape, generator=generator) - 1).to(point.x)
+    noise = (2 * torch.rand(point.x.shape, dtype=torch.float32, generator=generator) - 1).to(
+        point.x
+    )
     # A change of a thousand last bits makes f round afresh, and is still linear.
     other = problem.evaluate(point, point.x * (1 + 1000 * 2**-52 * noise), point.values)
     change = problem.field.linearize(point.states, free).tangent(other.states - point.states)

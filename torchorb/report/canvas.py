@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchorb.io.atomic import write_atomically
-from torchorb.spaces.polynomials import chebyshev_points, values_at
+from torchorb.refinement.orbit import Orbit
 
 NOISE = 1e-6
 """A variation below this share of a quantity is not magnified."""
@@ -33,22 +33,6 @@ def as_png(figure: Figure, dpi: int = 110) -> bytes:
 def save(figure: Figure, path: Path) -> Path:
     write_atomically(path, as_png(figure), replace=True)
     return path
-
-
-def on_even_grid(fields: np.ndarray, walls: tuple[bool, ...]) -> np.ndarray:
-    """(..., x, y) fields at the centres of enough equal cells to look smooth."""
-    for axis, is_wall in enumerate(walls, -len(walls)):
-        values, count = np.moveaxis(fields, axis, -1), fields.shape[axis]
-        cells = max(count, 128 // len(walls))
-        if is_wall:
-            series = np.linalg.inv(values_at(chebyshev_points(count), count))
-            values = values @ (series @ values_at((2 * np.arange(cells) + 1) / cells - 1, count))
-        elif cells > count:
-            values = np.fft.irfft(
-                np.fft.rfft(values, norm="forward")[..., : (count + 1) // 2], cells, norm="forward"
-            )
-        fields = np.moveaxis(values, -1, axis)
-    return fields
 
 
 def colours(field: np.ndarray, every: np.ndarray | None = None) -> dict[str, Any]:
@@ -79,3 +63,10 @@ def without_noise(axes: Any, values: np.ndarray, scale: float = 0.0) -> None:
     size = max(float(abs(values).max()), scale)
     if np.ptp(values) <= NOISE * size:
         axes.set_ylim(values.mean() + (size or 1.0) * np.array([-0.1, 0.1]))
+
+
+def component_label(orbit: Orbit, index: int) -> str:
+    """A legend would hide a label that starts with an underscore."""
+    if not orbit.names:
+        return f"u[{index}]" if orbit.u.ndim > 1 + len(orbit.domain) else "u"
+    return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])

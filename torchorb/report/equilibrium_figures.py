@@ -12,12 +12,12 @@ from torchorb.report.canvas import (
     NOISE,
     colours,
     new_figure,
-    on_even_grid,
     plain,
     save,
     show_field,
     without_noise,
 )
+from torchorb.report.sampling import on_even_grid
 
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
 

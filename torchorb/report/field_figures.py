@@ -8,24 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import as_png, colours, new_figure, on_even_grid, plain, show_field
-from torchorb.report.sampling import component_label, even_in_angle, even_in_length
+from torchorb.report.canvas import as_png, colours, component_label, new_figure, plain, show_field
+from torchorb.report.sampling import histories, snapshots
 
-MOST_COMPONENTS = 6
 _FRAMES = 48
 _LABEL_INCHES = 0.55
-
-
-def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
-    """(count, state...) -> (components, count, x, y) on even grids."""
-    grid = states.shape[states.ndim - len(orbit.domain) :]
-    fields = on_even_grid(states.reshape(len(states), -1, *grid), orbit.walls)
-    return fields.swapaxes(0, 1)[:MOST_COMPONENTS]
-
-
-def histories(orbit: Orbit) -> np.ndarray:
-    """A 1D field, with all time mapped to a finite axis."""
-    return components_of(orbit, orbit.at(even_in_angle(orbit, 900)))
 
 
 def _round_times(orbit: Orbit, least_gap: float) -> np.ndarray:
@@ -53,16 +40,6 @@ def draw_history_of_field(axes: Any, orbit: Orbit, field: np.ndarray, scale: dic
     return image
 
 
-def draw_contour(axes: Any, orbit: Orbit, title: str) -> None:
-    """u(x, s) of the first component."""
-    field = histories(orbit)[0]
-    image = draw_history_of_field(axes, orbit, field, colours(field))
-    axes.set_title(title)
-    axes.figure.colorbar(
-        image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label=component_label(orbit, 0)
-    )
-
-
 def draw_histories(figure: Figure, cells: Any, orbit: Orbit, guess: Orbit | None) -> None:
     """Guess and result: above each other for one component, else side by side for each."""
     results = histories(orbit)
@@ -82,15 +59,6 @@ def draw_histories(figure: Figure, cells: Any, orbit: Orbit, guess: Orbit | None
         figure.colorbar(
             image, ax=list(row), label=component_label(orbit, index), fraction=0.04, pad=0.02
         )
-
-
-def snapshots(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:
-    """2D fields at even steps of arc length, both ends included."""
-    times = even_in_length(orbit, np.linspace(0, 1, count))[1:-1]
-    labels = ["s = −∞", *(f"s = {time:.3g}" for time in times), "s = ∞"]
-    return labels, components_of(
-        orbit, np.concatenate([orbit.u[:1], orbit.at(times), orbit.u[-1:]])
-    )
 
 
 def draw_plane(

@@ -11,8 +11,16 @@ from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.refinement.orbit import Orbit
 from torchorb.report import field_figures as fields
-from torchorb.report.canvas import GUESS, NOISE, RESULT, as_png, colours, new_figure, plain, save
-from torchorb.report.sampling import between_nodes, component_label, even_in_length, smooth
+from torchorb.report.canvas import (
+    GUESS,
+    NOISE,
+    RESULT,
+    component_label,
+    new_figure,
+    plain,
+    save,
+)
+from torchorb.report.sampling import between_nodes, components_of, even_in_length, smooth
 
 _MOST_NAMED = 10  # as many as there are colours
 
@@ -40,7 +48,7 @@ def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str
 
     def parts(values: np.ndarray) -> np.ndarray:
         """Between walls, sines and cosines of k half waves."""
-        first = fields.components_of(orbit, values)[0]
+        first = components_of(orbit, values)[0]
         spectrum = np.fft.rfft(first, first.shape[-1] * (1 + orbit.walls[0]), norm="forward")
         return np.stack([spectrum.imag, spectrum.real], axis=-1)
 
@@ -174,21 +182,3 @@ def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
         paths.append(folder / f"{stem}.gif")
         write_atomically(paths[-1], fields.animation(orbit), replace=True)
     return paths
-
-
-def thumbnail(orbit: Orbit) -> bytes:
-    """One small panel, as PNG."""
-    figure = Figure(figsize=(6, 3))
-    figure.subplots_adjust(0.1, 0.16, 0.87 if len(orbit.domain) == 1 else 0.98, 0.88)
-    title = plain(f"{orbit.origin} → {orbit.destination}: {orbit.status}")
-    orbit = replace(orbit, u=np.nan_to_num(orbit.u, posinf=0, neginf=0))
-    if len(orbit.domain) == 2:
-        labels, (series, *_) = fields.snapshots(orbit, 4)
-        for axes, label, field in zip(figure.subplots(1, 4), labels, series, strict=True):
-            fields.draw_plane(axes, orbit, field, label, colours(series))
-    elif orbit.domain:
-        fields.draw_contour(figure.add_subplot(), orbit, "")
-    else:
-        _draw_components(figure.add_subplot(), orbit)
-    figure.suptitle(title)
-    return as_png(figure, 80)

@@ -20,11 +20,17 @@ QUIET_SECONDS = 10.0
 class _Bars(Observer):
     """One bar for each stage, and one for each named member that fills as J_arc falls."""
 
-    def __init__(self, progress: Progress) -> None:
-        self._progress = progress
+    def __init__(self, progress: Progress, greeting: str) -> None:
+        self._progress, self._greeting = progress, greeting
         self._stages: dict[str, TaskID] = {}
         self._members: dict[str, TaskID] = {}
         self._due = time.monotonic() + QUIET_SECONDS
+
+    def _greet(self) -> None:
+        """Not before solving begins, so that bad input gets one line and no more."""
+        if greeting := self._greeting:
+            self._greeting = ""
+            self.note(greeting)
 
     def _now_and_then(self, text: str) -> None:
         """A log shows no bars, and must not be silent for long."""
@@ -36,6 +42,7 @@ class _Bars(Observer):
         self._due = time.monotonic() + QUIET_SECONDS
 
     def stage(self, title: str, done: int, total: int) -> None:
+        self._greet()
         self._now_and_then(f"{title}: {done}/{total}" if total else f"{title}: step {done}")
         if not total:
             return
@@ -52,6 +59,7 @@ class _Bars(Observer):
     def checked(
         self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
+        self._greet()
         if len(tags):
             others = f" and {len(tags) - 1} more" * (len(tags) > 1)
             figures = f"step {records[0]['iteration']:.0f}, J_arc {records[0]['J_arc']:.1e}"
@@ -72,7 +80,7 @@ class _Bars(Observer):
 
 
 @contextmanager
-def progress_bars() -> Iterator[Observer]:
+def progress_bars(greeting: str) -> Iterator[Observer]:
     console = Console(stderr=True)
     text = [
         TextColumn(f"{{task.{part}}}", markup=False) for part in ("description", "fields[detail]")
@@ -87,4 +95,4 @@ def progress_bars() -> Iterator[Observer]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as progress:
-        yield _Bars(progress)
+        yield _Bars(progress, greeting)

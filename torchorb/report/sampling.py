@@ -1,9 +1,11 @@
-"""The times at which to draw an orbit, and the names of its components."""
+"""The times and points at which to draw an orbit."""
 
 import numpy as np
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import plain
+from torchorb.spaces.polynomials import chebyshev_points, values_at
+
+MOST_COMPONENTS = 6
 
 
 def even_in_angle(orbit: Orbit, count: int) -> np.ndarray:
@@ -31,8 +33,38 @@ def between_nodes(orbit: Orbit) -> np.ndarray:
     )
 
 
-def component_label(orbit: Orbit, index: int) -> str:
-    """A legend would hide a label that starts with an underscore."""
-    if not orbit.names:
-        return f"u[{index}]" if orbit.u.ndim > 1 + len(orbit.domain) else "u"
-    return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])
+def on_even_grid(fields: np.ndarray, walls: tuple[bool, ...]) -> np.ndarray:
+    """(..., x, y) fields at the centres of enough equal cells to look smooth."""
+    for axis, is_wall in enumerate(walls, -len(walls)):
+        values, count = np.moveaxis(fields, axis, -1), fields.shape[axis]
+        cells = max(count, 128 // len(walls))
+        if is_wall:
+            series = np.linalg.inv(values_at(chebyshev_points(count), count))
+            values = values @ (series @ values_at((2 * np.arange(cells) + 1) / cells - 1, count))
+        elif cells > count:
+            values = np.fft.irfft(
+                np.fft.rfft(values, norm="forward")[..., : (count + 1) // 2], cells, norm="forward"
+            )
+        fields = np.moveaxis(values, -1, axis)
+    return fields
+
+
+def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
+    """(count, state...) -> (components, count, x, y) on even grids."""
+    grid = states.shape[states.ndim - len(orbit.domain) :]
+    fields = on_even_grid(states.reshape(len(states), -1, *grid), orbit.walls)
+    return fields.swapaxes(0, 1)[:MOST_COMPONENTS]
+
+
+def histories(orbit: Orbit) -> np.ndarray:
+    """A 1D field, with all time mapped to a finite axis."""
+    return components_of(orbit, orbit.at(even_in_angle(orbit, 900)))
+
+
+def snapshots(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:
+    """2D fields at even steps of arc length, both ends included."""
+    times = even_in_length(orbit, np.linspace(0, 1, count))[1:-1]
+    labels = ["s = −∞", *(f"s = {time:.3g}" for time in times), "s = ∞"]
+    return labels, components_of(
+        orbit, np.concatenate([orbit.u[:1], orbit.at(times), orbit.u[-1:]])
+    )

@@ -27,6 +27,7 @@ from tensorboard.util.tensor_util import make_tensor_proto
 from torchorb.io.atomic import safe_name
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
+from torchorb.report.thumbnail import thumbnail
 
 _FLUSH_SECONDS = 1.0
 _CROWD = "all_members"
@@ -114,8 +115,6 @@ class TensorBoard(Observer):
             self.flush()
 
     def finished(self, name: str, orbit: Orbit) -> None:
-        from torchorb.report.orbit_figures import thumbnail
-
         run = safe_name(name)
         for record in orbit.history if self._crowded else []:
             self._add_record(name, record)

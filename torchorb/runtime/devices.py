@@ -1,7 +1,9 @@
-"""Choosing a device, and asking how much memory it has."""
+"""Choosing a device, and saying why."""
 
 import os
 import re
+import warnings
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -9,34 +11,57 @@ import torch
 from torchorb.errors import InputError
 
 CPU = torch.device("cpu")
+_DRIVER_FILES = ("/dev/nvidiactl", "/dev/kfd")
+
+
+def _first_line(error: object) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+@cache
+def _fault(index: int) -> str:
+    """PyTorch also lists a GPU that it has no kernels for, or that another process holds."""
+    try:
+        torch.ones(1, dtype=torch.float64, device=torch.device("cuda", index)).sqrt().cpu()
+    except RuntimeError as error:
+        return f"cuda:{index} fails with: {_first_line(error)}"
+    return ""
+
+
+def _why_unusable(index: int) -> str:
+    """Empty if that GPU works."""
+    with warnings.catch_warnings(record=True) as caught:  # a driver's fault is only a warning
+        warnings.simplefilter("always")
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if index < count:
+        return _fault(index)
+    reason = f"PyTorch sees {count} CUDA devices"
+    if count:
+        return reason
+    if not torch.backends.cuda.is_built():
+        return f"{reason}, as its version {torch.__version__} is built without CUDA"
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None and not caught:
+        return f"{reason}, with CUDA_VISIBLE_DEVICES={visible!r}"
+    return f"{reason}: {_first_line(caught[0].message) if caught else 'check the driver'}"
 
 
 def find_device(name: str) -> torch.device:
-    if name == "auto":  # never MPS, which has no float64
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if not re.fullmatch(r"cpu|cuda(:\d{1,2})?", name):
+    """`auto` never means MPS, which has no float64."""
+    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", name):
         raise InputError(f"device must be auto, cpu, cuda or cuda:INDEX, not {name!r}")
-    kind, _, index = name.partition(":")
-    if kind == "cpu":
-        return torch.device("cpu")
-    if int(index or 0) >= (count := torch.cuda.device_count()):
-        raise InputError(f"device {name} is not available: PyTorch sees {count} CUDA devices")
-    return torch.device("cuda", int(index or 0))
+    if name == "cpu":
+        return CPU
+    index = int(name.partition(":")[2] or 0)
+    if not (reason := _why_unusable(index)):
+        return torch.device("cuda", index)
+    if name == "auto":
+        return CPU
+    raise InputError(f"device {name} is not available: {reason}")
 
 
-def available_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container limit
-        return total
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    # torch's CPU allocator raises a plain RuntimeError.
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
-        isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
-    )
+def describe_device(name: str) -> str:
+    device = find_device(name)
+    has_gpu = any(Path(each).exists() for each in _DRIVER_FILES) or torch.cuda.device_count()
+    if name == "auto" and device == CPU and has_gpu:
+        return f"device: cpu; this machine has a GPU, but {_why_unusable(0)}"
+    return f"device: {device}"

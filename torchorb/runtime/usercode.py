@@ -2,14 +2,21 @@
 
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from torchorb.errors import InputError
 from torchorb.runtime.autodiff import Linearization
-from torchorb.runtime.devices import is_out_of_memory
+from torchorb.runtime.constants import constants_on, double_by_default
+from torchorb.runtime.devices import CPU
+from torchorb.runtime.memory import is_out_of_memory
+
+_with_constants: WeakSet[Callable[..., Any]] = WeakSet()
+"""The functions that have been seen to hold constants of another device or precision."""
 
 
 def describe_failure(error: BaseException, filename: str) -> str:
@@ -23,19 +30,47 @@ def describe_failure(error: BaseException, filename: str) -> str:
     return f"{message}; at {filename}, line {frames[-1].lineno}: {frames[-1].line}"
 
 
+def _detached(result: Any) -> Any:
+    if type(result) in (list, tuple):
+        return type(result)(map(_detached, result))
+    return result.detach() if isinstance(result, Tensor) and result.requires_grad else result
+
+
+def _on_device(
+    function: Callable[..., Any], device: torch.device, arguments: Any, parameters: Any
+) -> Any:
+    """Adopting constants slows every operation, so on a CPU it waits until it is needed."""
+    if device == CPU and function not in _with_constants:
+        try:
+            return function(*arguments, **parameters)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+    with constants_on(device):
+        result = function(*arguments, **parameters)
+    with suppress(TypeError):  # not every callable has weak references
+        if device == CPU:
+            _with_constants.add(function)
+    return result
+
+
 def call(function: Callable[..., Any], /, *arguments: Any, **parameters: Any) -> Any:
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)  # so that torch.tensor([0.1]) has 16 digits, not 7
+    """On the device of the first argument, with any trainable weights held fixed."""
+    inputs = [part for each in arguments for part in (each if type(each) is tuple else (each,))]
+    device = getattr(inputs[0], "device", CPU) if inputs else CPU
+    is_recorded = any(
+        getattr(each, "requires_grad", False) for each in (*inputs, *parameters.values())
+    )
     try:
-        return function(*arguments, **parameters)
+        with double_by_default:
+            result = _on_device(function, device, arguments, parameters)
+        return result if is_recorded else _detached(result)
     except Exception as error:
         if isinstance(error, InputError) or is_out_of_memory(error):
             raise
         filename = getattr(getattr(function, "__code__", None), "co_filename", "")
         name = getattr(function, "__name__", "the function")
         raise InputError(f"{name} raised {describe_failure(error, filename)}") from error
-    finally:
-        torch.set_default_dtype(previous)
 
 
 def require_like(result: Any, expected: Tensor, name: str) -> Tensor:

@@ -1,5 +1,6 @@
 """Runs a method on a pool of members: finished ones leave and waiting ones take their places."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,9 @@ import numpy as np
 import torch
 
 from torchorb.meshes.curves import Curves
-from torchorb.runtime.devices import CPU, is_out_of_memory
+from torchorb.runtime.devices import CPU
+from torchorb.runtime.memory import is_out_of_memory
+from torchorb.runtime.threads import threads_for
 from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import Method
 from torchorb.solvers.problem import CurveProblem
@@ -126,8 +129,11 @@ class _Pool:
         return readings
 
     def advance(self) -> np.ndarray:
-        state = self.method.advance(self.problem, self.state)
-        readings = self.read(state, self.ledger["iteration"] + self.method.interval)
+        field, (members, sections, _) = self.problem.field, self.state.point.x.shape
+        width = max(math.prod(field.space.shape), self.problem.scheme.coupled**2 // 4)
+        with threads_for(members * sections * width):
+            state = self.method.advance(self.problem, self.state)
+            readings = self.read(state, self.ledger["iteration"] + self.method.interval)
         self.state, self.ledger["iteration"] = state, readings["iteration"]
         return readings
 

@@ -109,6 +109,11 @@ class Scheme(ABC):
     coupled: int
     """Leading coordinates that the preconditioner couples; it treats the rest one by one."""
 
+    @property
+    def corrects_steps(self) -> bool:
+        """Whether a poor step gets a second-order correction."""
+        return False
+
     def block_rows(self) -> int:
         return self.coupled
 

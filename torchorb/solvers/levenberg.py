@@ -11,6 +11,7 @@ from torchorb.linalg.cg import Operator, conjugate_gradients, dot
 from torchorb.runtime.batched import Batched
 
 Point = TypeVar("Point", bound=Batched)
+_GOOD_GAIN, _HOPELESS_GAIN = 0.6, -100.0  # the fall in cost, over that which the model expected
 
 
 class Model(NamedTuple):
@@ -27,6 +28,16 @@ class Model(NamedTuple):
     """The point, with its `cost`, that a step leads to."""
     bonus: Tensor | float = 0.0
     """The fall in cost that `moved` brings even without a step."""
+    downhill_at: Callable[[Any], Tensor] | None = None
+    """-Lᵀr with the residual of another point, where steps may be corrected."""
+
+
+class Trial(NamedTuple):
+    point: Any
+    expected: Tensor
+    """The fall in cost."""
+    work: Tensor
+    step: Tensor
 
 
 class LeastSquares(Protocol):
@@ -51,26 +62,47 @@ class LevenbergMarquardt:
     cg_tolerance: float | None = 0.1
     cg_iterations: int = 200
     least_damping: float = 1e-15
+    corrects: bool = True
 
     def start(self, point: Any) -> Damped[Any]:
         ones = torch.ones_like(point.cost)
         return Damped(point, self.damping * ones, ones, 0 * ones)
 
-    def attempt(self, model: Model, tolerance: float | Tensor | None) -> tuple[Any, Tensor, Tensor]:
-        """The point that the model's step leads to, the fall in cost expected, and the work."""
-        step, work = conjugate_gradients(
-            model.normal, model.precondition, model.downhill, tolerance, self.cg_iterations
+    def _solve(self, model: Model, right: Tensor, tolerance: Any) -> tuple[Tensor, Tensor]:
+        return conjugate_gradients(
+            model.normal, model.precondition, right, tolerance, self.cg_iterations
         )
+
+    def attempt(self, model: Model, tolerance: float | Tensor | None) -> Trial:
+        step, work = self._solve(model, model.downhill, tolerance)
         # Exact for any CG iterate, since CG leaves a remainder orthogonal to it.
         expected = dot(step, torch.addcmul(model.downhill, model.damping[:, None], step))[:, 0]
-        return model.moved(step), expected + model.bonus, work
+        return Trial(model.moved(step), expected + model.bonus, work, step)
+
+    def _corrected(self, model: Model, trial: Trial) -> Trial:
+        """In a curved valley a straight step climbs the wall. The same model then undoes the part
+        of the residual that it did not foresee, which is of second order in the step (geodesic
+        acceleration; Transtrum and Sethna 2012).
+        """
+        if model.downhill_at is None or self.cg_tolerance is None or not self.corrects:
+            return trial
+        gain = (model.point.cost - trial.point.cost) / trial.expected
+        is_poor = (gain < _GOOD_GAIN) & (gain > _HOPELESS_GAIN)
+        if not is_poor.any():  # host read
+            return trial
+        right = model.downhill_at(trial.point) - model.damping[:, None] * trial.step
+        bend, work = self._solve(model, right.where(is_poor[:, None], 0), 2 * self.cg_tolerance)
+        bent = model.moved(trial.step + bend)
+        point = bent.where(is_poor & (bent.cost < trial.point.cost), trial.point)
+        return trial._replace(point=point, work=trial.work + work)
 
     def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:
         model = problem.model(state.point, state.damping)
-        point, (trial, expected, work) = model.point, self.attempt(model, self.cg_tolerance)
+        trial, expected, work, _ = self._corrected(model, self.attempt(model, self.cg_tolerance))
+        point = model.point
         gain = ((point.cost - trial.cost) / expected).nan_to_num(-1.0)
         factor = torch.full_like(gain, 8.0)
-        for threshold, change in ((0.0, 2.0), (0.25, 0.7), (0.6, 0.15)):
+        for threshold, change in ((0.0, 2.0), (0.25, 0.7), (_GOOD_GAIN, 0.15)):
             factor = torch.where(gain > threshold, change, factor)
         return Damped(
             trial.where(gain > 0, point),

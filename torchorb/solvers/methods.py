@@ -61,7 +61,7 @@ class Newton(GaussNewton):
         if self.cg_tolerance is not None:  # only as exact as it takes to close the gap
             wanted = 0.2 * point.terms.gap_goal / problem.gap(point)
             tolerance = wanted.clamp(self.cg_tolerance, 100 * self.cg_tolerance)[:, None]
-        trial, expected, work = self.attempt(model, tolerance)
+        trial, expected, work, _ = self.attempt(model, tolerance)
         moved = trial.where(trial.cost.isfinite(), point)
         return Damped(moved, damping, expected / point.cost, state.work + work)
 

@@ -51,6 +51,12 @@ class OnRational(Scheme):
     stiff_rest: bool = False
     """Whether all uncoupled coordinates relax within one step of the grid."""
     sawtooth: bool = True
+    precision: torch.dtype = torch.float64
+    """Of the preconditioner's blocks. Single serves damped steps, and halves their memory."""
+
+    @property
+    def corrects_steps(self) -> bool:
+        return True
 
     def block_rows(self) -> int:
         if not self.stiff_rest or self.field.couples_all_scales:
@@ -103,7 +109,9 @@ class OnRational(Scheme):
         grid, scale = mesh.grid, mesh.scale
         if blocks is not None:
             square = blocks[:, :, :count]
-            leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
+            leading = preconditioners.coupled(
+                grid, scale, square, damping, point.softening, self.precision
+            )
             if count == self.field.size:
                 return leading
         rates = self.field.rates(point.x, free)

@@ -116,6 +116,9 @@ class CurveProblem:
         def moved(x: Tensor, values: Tensor) -> Iterate:
             return self._weighed(scheme.retimed(self._sampled(point, x, values), damping))
 
+        def downhill_at(other: Iterate) -> Tensor:
+            return -equations.pull_back(scheme.weigh(point, other.x, other.residual))
+
         interior = Model(
             point,
             damping,
@@ -124,6 +127,7 @@ class CurveProblem:
             equations.precondition,
             lambda z: moved(self.displaced(point, z), point.values),
             0.0 if rows is whole else squared_norm(whole) - squared_norm(rows),
+            downhill_at if scheme.corrects_steps and not point.terms.anchor else None,
         )
         if not self.free and not self.shift_axes and point.terms.slides is None:
             return interior
@@ -173,6 +177,13 @@ class CurveProblem:
             gradient = torch.cat([inner.flatten(1), border * units], dim=1)
             anchor_row = gradient * rate[:, None], (gap * rate)[:, None]
         idle = (units == 0).to(units.dtype)
+        if inner_downhill := interior.downhill_at:
+
+            def downhill_at(other: Iterate) -> Tensor:
+                flat = scheme.weigh(point, other.x, other.residual).flatten(1)
+                return torch.cat([inner_downhill(other), -(stacked @ flat[..., None])[..., 0]], 1)
+
+            interior = interior._replace(downhill_at=downhill_at)
         return bordered(
             interior,
             cross * units[..., None],

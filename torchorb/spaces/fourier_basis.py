@@ -7,8 +7,6 @@ from itertools import starmap
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchorb.spaces.fields import Action, Pairs, action_terms
@@ -34,12 +32,12 @@ class SparseMap:
             dense[rows, columns] = values
             self._dense = torch.from_numpy(dense).to(device)
             return
-        matrix = sparse.csc_array((values, (rows, columns)), shape)
-        counts = np.diff(matrix.indptr)
+        order, counts = np.argsort(columns, kind="stable"), np.bincount(columns, None, shape[1])
+        starts = counts.cumsum() - counts
         for term in range(counts.max()):
-            position = np.where(term < counts, matrix.indptr[:-1] + term, 0)
-            index = torch.from_numpy(matrix.indices[position].astype(np.int64))
-            weight = torch.from_numpy(matrix.data[position] * (term < counts))
+            position = order[np.where(term < counts, starts + term, 0)]
+            index = torch.from_numpy(rows[position].astype(np.int64))
+            weight = torch.from_numpy(values[position] * (term < counts))
             self._terms.append((index.to(device), weight.to(device)))
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -71,6 +69,16 @@ def _real_form(index: np.ndarray, conjugate: np.ndarray, factor: np.ndarray) -> 
     )
 
 
+def _blocks(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    """For each entry, the least that it is linked to. scipy's graphs take too long to import."""
+    labels = np.arange(count)
+    while (labels[rows] != labels[columns]).any():
+        least = np.minimum(labels[rows], labels[columns])
+        np.minimum.at(labels, rows, least)
+        np.minimum.at(labels, columns, least)
+    return labels
+
+
 def _fixed_vectors(operations: Sequence[tuple[np.ndarray, ...]], allowed: np.ndarray) -> Entries:
     """Orthonormal vectors, as columns, that several orthogonal maps all leave unchanged.
 
@@ -80,8 +88,7 @@ def _fixed_vectors(operations: Sequence[tuple[np.ndarray, ...]], allowed: np.nda
     rows, columns, values = map(np.concatenate, zip(*operations, strict=True))
     used = allowed[rows] & (abs(values) > 1e-13)
     rows, columns, values = rows[used], columns[used], values[used] / len(operations)
-    links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(allowed),) * 2)
-    _, block = connected_components(links, directed=False)
+    block = _blocks(rows, columns, len(allowed))
     order, sizes = np.argsort(block, kind="stable"), np.bincount(block)[block] * allowed
     found, count, place = [], 0, np.zeros(len(allowed), int)
     for size in np.unique(sizes[allowed]):

@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 from numpy.polynomial import legendre
 from torch import Tensor
@@ -137,6 +136,8 @@ def eigenfunctions(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray,
     """
     scale = np.diag(stiffness + mass) ** -0.5
     stiffness, mass = (scale[:, None] * each * scale for each in (stiffness, mass))
+    import scipy.linalg
+
     vectors = scipy.linalg.eigh(mass, stiffness + mass)[1][:, ::-1].T
     for _ in range(2):
         vectors /= np.sqrt(np.einsum("ij,ij->i", vectors @ mass, vectors))[:, None]

@@ -80,10 +80,16 @@ class Layout:
         stored = np.where(conjugate[:, None], -numbers, numbers) % self.points
         return np.ravel_multi_index((component, *stored.T), self.shape), conjugate
 
+    @cached_property
+    def _reflections(self) -> dict[tuple[bool, ...], tuple[np.ndarray, ...]]:
+        return {}
+
     def action(self, g: Symmetry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(g u)[k] = factor[k] * u[index[k]], conjugated before the product where flagged."""
-        source = self.numbers * np.where(g.reflect[: self.dimensions], -1, 1)
-        index, conjugate = self.locate(source, self.component)
+        if g.reflect not in self._reflections:
+            source = self.numbers * np.where(g.reflect[: self.dimensions], -1, 1)
+            self._reflections[g.reflect] = source, *self.locate(source, self.component)
+        source, index, conjugate = self._reflections[g.reflect]
         turns = (source @ np.array(g.shift[: self.dimensions])) % 1.0
         return index, conjugate, np.array(g.sign)[self.component] * np.exp(2j * np.pi * turns)
 
@@ -111,6 +117,11 @@ def resample(layout: Layout, modes: Tensor, points: tuple[int, ...]) -> Tensor:
     return fields.flatten(-layout.dimensions - 1)
 
 
+def _unshared(values: Tensor) -> Tensor:
+    """In torch 2.6, MKL's transforms fail on an axis that `expand` made."""
+    return values.contiguous() if 0 in values.stride() else values
+
+
 class Grid:
     """What a PDE's functions are given: wavenumbers, positions and transforms.
 
@@ -121,6 +132,10 @@ class Grid:
     def __init__(self, layout: Layout, lengths: Sequence[Tensor]) -> None:
         self._layout, self._lengths = layout, lengths
         self._axes = tuple(range(-layout.dimensions, 0))
+
+    @property
+    def device(self) -> torch.device:
+        return self._lengths[0].device
 
     def mirrored(self) -> "Grid":
         """With every wavenumber negated."""
@@ -137,7 +152,7 @@ class Grid:
         return tensors[0] if len(tensors) == 1 else tuple(tensors)
 
     def _along(self, axis: int, values: np.ndarray) -> Tensor:
-        vector = torch.tensor(values, dtype=torch.float64, device=self._lengths[0].device)
+        vector = torch.tensor(values, dtype=torch.float64, device=self.device)
         return vector.view(-1, *[1] * (self._layout.dimensions - 1 - axis))
 
     @cached_property
@@ -154,11 +169,13 @@ class Grid:
 
     def to_physical(self, spectrum: Tensor) -> Tensor:
         """Values on the grid of the real field with these coefficients."""
-        return torch.fft.irfftn(spectrum, self._layout.points, self._axes, norm="forward")
+        return torch.fft.irfftn(
+            _unshared(spectrum), self._layout.points, self._axes, norm="forward"
+        )
 
     def to_spectral(self, values: Tensor) -> Tensor:
         """Fourier coefficients of a real field."""
-        return torch.fft.rfftn(values, dim=self._axes, norm="forward")
+        return torch.fft.rfftn(_unshared(values), dim=self._axes, norm="forward")
 
 
 class _ComplexGrid(Grid):
@@ -169,7 +186,7 @@ class _ComplexGrid(Grid):
         return [np.fft.fftfreq(n, 1 / n).round() for n in self._layout.points]
 
     def to_physical(self, spectrum: Tensor) -> Tensor:
-        return torch.fft.ifftn(spectrum, dim=self._axes, norm="forward")
+        return torch.fft.ifftn(_unshared(spectrum), dim=self._axes, norm="forward")
 
     def to_spectral(self, values: Tensor) -> Tensor:
-        return torch.fft.fftn(values, dim=self._axes, norm="forward")
+        return torch.fft.fftn(_unshared(values), dim=self._axes, norm="forward")

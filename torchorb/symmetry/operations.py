@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -26,9 +27,10 @@ Generators = tuple[Operation, ...]
 
 
 def _as_tuple(value: Any, kind: type) -> tuple[Any, ...]:
-    return tuple(kind(item) for item in np.atleast_1d(value))
+    return tuple(kind(item) for item in (value if type(value) is list else np.atleast_1d(value)))
 
 
+@lru_cache(maxsize=4096)
 def _wrapped(shift: float) -> float:
     """Reduce modulo 1, and remove the rounding from a simple fraction."""
     simple = float(Fraction(shift).limit_denominator(256))

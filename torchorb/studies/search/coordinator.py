@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
@@ -99,22 +101,38 @@ class Coordinator:
             self._remember(result.orbit)
             self.observer.finished(result.records[0].name, result.orbit)
 
+    def _reason_not_to_screen(self, index: int, is_reserve: bool) -> tuple[str, str] | None:
+        route = self.context.plan.routes[index]
+        if obstacle := self._obstacles[index]:
+            return IMPOSSIBLE, obstacle
+        if reason := self._exhausted(route.origin.label):
+            return "not refined", reason
+        if family := self._family_of(index):
+            return SAME_FAMILY, family.name
+        if not route.origin.resolution or route.spare_dimensions(self.context.plan.free) >= 0:
+            return None
+        # Against the count, a PDE's orbit needs a structure that was not declared.
+        found = [
+            r
+            for r in self.records.values()
+            if _pair(r) == (route.origin.label, route.destination.label)
+            and r.outcome == Status.CONVERGED
+        ]
+        if not route.symmetries and any(r.route != index for r in found):
+            return "not refined", "too few dimensions, and a symmetric orbit draws such members"
+        if is_reserve and all(r.route != index for r in found):
+            return "not refined", "too few dimensions, and no blend or trajectory converged"
+        return None
+
     def _screen(self, members: list[Planned]) -> None:
-        """A member is not even screened if a listed family stands for all that its route holds."""
         plan = self.context.plan
         groups: dict[object, list[Planned]] = defaultdict(list)
-        needless = []
+        needless, reason_for = [], cache(self._reason_not_to_screen)
         for member in members:
             if member.number in self.records:
                 continue
-            if obstacle := self._obstacles[member.route]:
-                needless.append(replace(plan.record(member), outcome=IMPOSSIBLE, detail=obstacle))
-            elif reason := self._exhausted(plan.routes[member.route].origin.label):
-                needless.append(replace(plan.record(member), outcome="not refined", detail=reason))
-            elif family := self._family_of(member.route):
-                needless.append(
-                    replace(plan.record(member), outcome=SAME_FAMILY, detail=family.name)
-                )
+            if reason := reason_for(member.route, plan.is_reserve(member)):
+                needless.append(replace(plan.record(member), outcome=reason[0], detail=reason[1]))
             else:
                 groups[plan.routes[member.route].symmetries].append(member)
         if needless:
@@ -122,7 +140,7 @@ class Coordinator:
         # A task fills a batch twice over, and is the most that an interruption can lose.
         share = math.ceil(sum(map(len, groups.values())) / self.executor.workers)
         largest = max(1, min(2 * self.context.batch_size, share))
-        for group in groups.values():
+        for group in sorted(groups.values(), key=len, reverse=True):
             size = math.ceil(len(group) / math.ceil(len(group) / largest))
             for start in range(0, len(group), size):
                 self.executor.submit(tasks.screen, group[start : start + size])
@@ -212,20 +230,23 @@ class Coordinator:
             )
         return remarks
 
-    def _explore(self, is_symmetric: bool) -> None:
+    def _explore(self, is_symmetric: bool, is_reserve: bool) -> None:
         plan = self.context.plan
-        routes = {
-            i for i, route in enumerate(plan.routes) if bool(route.symmetries) == is_symmetric
+        wave = {
+            member.number: member
+            for member in plan.members
+            if bool(plan.routes[member.route].symmetries) == is_symmetric
+            and plan.is_reserve(member) == is_reserve
         }
-        if routes:
-            self._screen([member for member in plan.members if member.route in routes])
-            self._refine("refining the promising", lambda record: record.route in routes)
+        if wave:
+            self._screen(list(wave.values()))
+            self._refine("refining the promising", lambda record: record.member in wave)
 
     def run(self) -> Network:
         try:
             # Symmetric members are cheap, and the families that they find spare many of the others.
-            for is_symmetric in (True, False):
-                self._explore(is_symmetric)
+            for is_symmetric, is_reserve in product((True, False), (False, True)):
+                self._explore(is_symmetric, is_reserve)
             self._refine("trying the parts of chains", lambda record: record.is_part)
         except KeyboardInterrupt:
             self.journal.summarise(self._members())

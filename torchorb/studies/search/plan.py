@@ -7,6 +7,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import cycle, islice
 
 import numpy as np
@@ -21,7 +22,7 @@ from torchorb.guesses.blends import blend
 from torchorb.guesses.fans import Fan, Manifold
 from torchorb.guesses.seeds import KINDS, SEEDED_SECTIONS, Seeder
 from torchorb.guesses.shooting import Shots, closest_approaches, shoot, unstable_weights
-from torchorb.refinement.settings import member_bytes, members_that_fit
+from torchorb.refinement.settings import footprint
 from torchorb.studies.search.records import MemberRecord
 from torchorb.symmetry.operations import Generators, describe
 
@@ -44,6 +45,7 @@ class Plan:
     members: list[Planned]
     seed: int
     seeds: int
+    free: int
     _shots: dict[str, Shots | None] = field(default_factory=dict)
     _fans: dict[str, Fan] = field(default_factory=dict)
     _cuts: dict[int, list[Guess]] = field(default_factory=dict)
@@ -68,6 +70,17 @@ class Plan:
                 self._fans[source] = Manifold(loop).fan(weights, np.zeros((len(weights), 0)))
             guesses = Manifold(route).nearest(self._fans[source], self.seeds)
         return self._cuts.setdefault(index, guesses)
+
+    @cached_property
+    def _is_isolated(self) -> list[bool]:
+        return [r.spare_dimensions(self.free) == 0 or not r.origin.resolution for r in self.routes]
+
+    def is_reserve(self, member: Planned) -> bool:
+        """Whether it waits for the blends and trajectories of its route, which may settle it.
+
+        Only where a PDE's orbits would be isolated is every seed worth its cost from the start.
+        """
+        return member.kind in KINDS and not self._is_isolated[member.route]
 
     def record(self, member: Planned) -> MemberRecord:
         """The member's row before anything is known of it."""
@@ -103,10 +116,8 @@ def require_few(seeds: int, shifts: int) -> None:
 
 def default_batch_size(system: System, device: torch.device) -> int:
     """What half the device's memory holds; a CPU gains nothing beyond a few dozen members."""
-    fitting = members_that_fit(
-        member_bytes(system, system.space().resolution, SEEDED_SECTIONS), device
-    )
-    return min(fitting, 48 if device.type == "cpu" else 4096)
+    needs = footprint(system, system.space().resolution, SEEDED_SECTIONS)
+    return min(needs.members_that_fit(device), 48 if device.type == "cpu" else 4096)
 
 
 def _shifts(route: Route, count: int) -> list[float]:
@@ -145,4 +156,4 @@ def make_plan(
         for shift in offsets:
             recipes += [("plain", 0, shift), *((kind, 0, shift) for kind in islice(kinds, count))]
         members += [Planned(len(members) + i, index, *recipe) for i, recipe in enumerate(recipes)]
-    return Plan(routes, members, seed, seeds)
+    return Plan(routes, members, seed, seeds, free)

@@ -30,7 +30,7 @@ from torchorb.studies.search.records import PROMISING, SAME_FAMILY, MemberRecord
 from torchorb.symmetry.operations import describe
 
 _HOPELESS = {Stop.DIVERGED: Status.DIVERGED, Stop.COLLAPSED: Status.COLLAPSED}
-_STEPS, _STEPS_AGAINST_ODDS = 80, 25  # the latter where the manifolds need not meet
+_STEPS, _STEPS_AGAINST_ODDS = 60, 15  # the latter where the manifolds need not meet
 _PART_MISFIT = 0.02
 
 

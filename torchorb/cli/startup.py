@@ -1,0 +1,26 @@
+"""Loading the numerical libraries, which is most of a short command's time."""
+
+import gc
+import os
+from importlib import import_module
+
+_QUIET_THREADS = {
+    # numpy does only small sums here, and its idle threads would spin beside torch's.
+    "OPENBLAS_NUM_THREADS": "1",
+    # Threads serve only large operations, and on a busy machine one that spins holds up the rest.
+    "GOMP_SPINCOUNT": "20000",
+}
+
+
+def prepare() -> None:
+    """The collector would walk the libraries' millions of new objects again and again."""
+    for name, value in _QUIET_THREADS.items():
+        os.environ.setdefault(name, value)
+    gc.disable()
+
+
+def load_libraries() -> None:
+    import_module("torchorb.api.solving")
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
