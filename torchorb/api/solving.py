@@ -22,6 +22,7 @@ from torchorb.api.inputs import (
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.stored import plot
+from torchorb.ends.equilibrium import prepare_eigenvalues
 from torchorb.ends.finding import Equilibria, find_equilibria
 from torchorb.equations.base import System
 from torchorb.errors import InputError
@@ -81,11 +82,11 @@ def equilibria(
         system = system.starting_at(settings.resolution(system) or system.space().resolution)
         found = find_equilibria(system, guesses, seed, where, output.observer, given)
         if output.run:
+            prepare_eigenvalues(found, output.observer)
             record_equilibria(output.run, found, any(output.run.path.glob("E*.nc")))
-        for done, state in enumerate(found if output.run else [], 1):
-            if output.run and not (path := output.run.orbit_path(state.label)).exists():
-                write_equilibrium(state, path)
-            output.observer.stage("equilibria: eigenvalues", done, len(found))
+            for state in found:
+                if not (path := output.run.orbit_path(state.label)).exists():
+                    write_equilibrium(state, path)
         if output.run and found:
             from torchorb.report.equilibrium_figures import draw_equilibria
 

@@ -1,13 +1,16 @@
 """Collecting the distinct roots that starts lead to, and judging how many are still missing."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchorb.ends.starts import Starts
-from torchorb.equations.base import System
+from torchorb.equations.base import System, VectorField
+from torchorb.runtime.forks import on_all_cores
+from torchorb.runtime.memory import in_parts
 from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import descend, roots_near
 from torchorb.spaces.base import Resolved, States
@@ -24,6 +27,20 @@ def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: flo
     sizes = float(space.norm(first)), float(space.norm(second))
     limit = tolerance * max(sizes)
     return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit
+
+
+def _roots_from(field: VectorField, starts: Tensor) -> Tensor:
+    """(batch, 1, size) -> the modes of those that reach a root."""
+
+    def reached(some: Sequence[Tensor]) -> list[Tensor]:
+        x = descend(field, torch.stack(list(some)), 60)
+        solved, is_root = roots_near(field, x, steps=50, damping=1e-2)
+        if field.space.angles and is_root.any():  # a root many turns away has lost digits
+            wrapped = field.space.wrapped(field.unpack(solved[is_root]))
+            solved, is_root = roots_near(field, field.pack(wrapped))
+        return [field.unpack(solved[is_root])[:, 0].cpu()]
+
+    return torch.cat(in_parts(reached, starts.unbind()))
 
 
 @dataclass
@@ -69,23 +86,22 @@ class Census:
         groups: dict[Generators, list[Tensor]] = defaultdict(list)
         for symmetries, start in starts:
             groups[symmetries].append(start)
-        for done, (symmetries, members) in enumerate(groups.items(), 1):
+        batches = []
+        for symmetries, members in groups.items():
             field = self.system.field(None, symmetries, self.device)
             every = field.pack(torch.stack(members))[:, None]
             self.starts += len(members) * hits
             for x in every.split(1 + _BATCH_ENTRIES // field.size**2) if field.size else ():
                 self.work += 1 + len(x) * field.size * members[0].numel() / _ENTRIES_PER_CALL
-                solved, is_root = roots_near(field, descend(field, x, 60), steps=50, damping=1e-2)
-                if self.space.angles:  # a root many turns away has lost digits
-                    wrapped = field.pack(self.space.wrapped(field.unpack(solved[is_root])))
-                    solved, is_root = (
-                        roots_near(field, wrapped) if len(wrapped) else (solved, is_root)
-                    )
-                known = len(self.roots)
-                for modes in field.unpack(solved[is_root])[:, 0].cpu():
-                    self.add(modes, hits)
-                self.finds[symmetries] += len(self.roots) - known
-            self.progress.stage("equilibria: descending", done, len(groups))
+                batches.append((field, x))
+        batches.sort(key=lambda batch: -batch[1].numel())
+        results = on_all_cores(lambda batch: _roots_from(*batch), batches)
+        for done, (roots, (field, _)) in enumerate(zip(results, batches, strict=True), 1):
+            known = len(self.roots)
+            for modes in roots:
+                self.add(modes, hits)
+            self.finds[field.symmetries] += len(self.roots) - known
+            self.progress.stage("equilibria: descending", done, len(batches))
 
     def reached(self, times: int) -> int:
         return sum(root.hits == times for root in self.roots)

@@ -14,6 +14,8 @@ from torchorb.equations.base import System, VectorField
 from torchorb.equations.truncation import Missed
 from torchorb.errors import InputError
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.forks import on_all_cores
+from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolution, Resolved, States, finest
 from torchorb.symmetry.operations import Generators, Operation
@@ -103,6 +105,15 @@ class Equilibrium:
         while space.resolution < own and space.tail(space.adopt(self)) > 0.03:
             space = space.resized(space.grown(1.2))
         return space.resolution
+
+
+def prepare_eigenvalues(states: Sequence[Equilibrium], progress: Progress) -> None:
+    """On all cores, where they are dear."""
+    is_dear = any(len(state.modes) >= LARGE_STATE for state in states)
+    spectra = on_all_cores(Equilibrium._reported, states, is_dear)
+    for done, (result, state) in enumerate(zip(spectra, states, strict=True), 1):
+        state._spectra[(), state._eigenvalue_resolution] = result
+        progress.stage("equilibria: eigenvalues", done, len(states))
 
 
 def holding(system: System, states: Sequence[Resolved]) -> System:

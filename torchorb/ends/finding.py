@@ -7,12 +7,13 @@ from itertools import chain
 import numpy as np
 import torch
 
-from torchorb.ends.census import MAX_KEPT, Census, same_up_to_symmetry
+from torchorb.ends.census import MAX_KEPT, Census, Root, same_up_to_symmetry
 from torchorb.ends.equilibrium import Equilibrium, holding, resolve
 from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States
@@ -115,11 +116,16 @@ def _by_energy(system: System, states: list[States]) -> list[States]:
 def _refined(census: Census, known: list[States]) -> list[States]:
     """The roots beyond those known that survive finer grids."""
     system, found, rough = census.system, list(known), census.roots[len(known) :]
-    for done, root in enumerate(rough, 1):
+
+    def refined(root: Root) -> States | None:
         placed = States(standard_copy(census.space, root.state.modes), root.state.resolution)
         exact = resolve(system, placed, census.device)
+        return exact and _standard(system, exact)
+
+    is_dear = census.space.coordinates().size > CHEAP_SIZE
+    for done, exact in enumerate(on_all_cores(refined, rough, is_dear), 1):
         if exact is not None and not any(same_up_to_symmetry(system, exact, k) for k in found):
-            found.append(_standard(system, exact))
+            found.append(exact)
         census.progress.stage("equilibria: refining", done, len(rough))
     return found
 

@@ -1,42 +1,28 @@
-"""A search's tasks on the cores of this machine.
-
-A batch of small blocks gains next to nothing from threads. Forked workers start at once, and
-inherit the user's system whether or not it can be pickled.
-"""
+"""A search's tasks on this machine's cores; batches of small blocks gain little from threads."""
 
 import io
-import os
 import pickle
-import signal
-import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from multiprocessing.connection import Connection, Pipe, wait
+from functools import partial
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchorb.equations.base import System
-from torchorb.errors import InputError
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
-from torchorb.runtime.memory import SHARERS
-from torchorb.runtime.threads import allowed_threads, keep_to_one_thread
+from torchorb.runtime.forks import children, usable_cores
 from torchorb.studies.search.executors import Task
 from torchorb.studies.search.tasks import Context, Result
 
-_MOST_FORKS, _MEMBERS_PER_FORK = 16, 32
+_MEMBERS_PER_FORK = 32
 
 
 def forks_for(members: int) -> int:
-    """One, for no fork at all, unless on Linux without a GPU: drivers do not survive a fork."""
-    if sys.platform != "linux" or torch.cuda.is_available():
-        return 1
-    cores = min(allowed_threads(), len(os.sched_getaffinity(0)), _MOST_FORKS)
-    return max(1, min(cores, members // _MEMBERS_PER_FORK))
+    return min(usable_cores(), members // _MEMBERS_PER_FORK)
 
 
 class _Line:
@@ -73,11 +59,8 @@ class _Relay(Observer):
         self._line.send((tags, records))
 
 
-def _serve(line: _Line, context: Context, workers: int) -> None:
-    """Until the other end is gone."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.environ[SHARERS] = str(workers)
-    keep_to_one_thread()
+def _serve(context: Context, pipe: Connection) -> None:
+    line = _Line(pipe, context.system)
     while True:
         task, arguments = line.receive()
         try:
@@ -105,20 +88,14 @@ class Forked:
 
     def results(self) -> Iterator[Result]:
         while self._waiting or self._busy:
-            try:
-                self._hand_out()
-                pipe = wait(list(self._busy))[0]
-                message = self._busy[pipe].receive()
-                if isinstance(message, Result):
-                    self._idle.append(self._busy.pop(pipe))
-                    self._hand_out()
-            except (EOFError, ConnectionError):
-                raise InputError(
-                    "a worker process was killed, perhaps for lack of memory; lower --batch-size"
-                ) from None
+            self._hand_out()
+            pipe = wait(list(self._busy))[0]
+            message = self._busy[pipe].receive()
             if isinstance(message, Exception):
                 raise message
             if isinstance(message, Result):
+                self._idle.append(self._busy.pop(pipe))
+                self._hand_out()
                 yield message
             else:
                 self._observer.checked(message[0], message[1], list)
@@ -126,25 +103,5 @@ class Forked:
 
 @contextmanager
 def forked(context: Context, workers: int, observer: Observer) -> Iterator[Forked]:
-    children: dict[int, _Line] = {}
-    try:
-        for _ in range(workers):
-            ours, theirs = Pipe()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)  # it needs no other thread
-                child = os.fork()
-            if not child:
-                try:
-                    for pipe in (ours, *(line.pipe for line in children.values())):
-                        pipe.close()
-                    _serve(_Line(theirs, context.system), context, workers)
-                finally:
-                    os._exit(0)
-            children[child] = _Line(ours, context.system)
-            theirs.close()
-        yield Forked(list(children.values()), observer)
-    finally:
-        for child, line in children.items():
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
-            line.pipe.close()
+    with children(workers, partial(_serve, context)) as pipes:
+        yield Forked([_Line(pipe, context.system) for pipe in pipes], observer)
