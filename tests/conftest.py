@@ -1,7 +1,10 @@
 import json
+import re
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
+import simulated_device
 import torch
 from cases import NAGUMO, solve
 from hypothesis import settings
@@ -13,9 +16,21 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("no CUDA device")
+def pytest_addoption(parser):
+    parser.addoption("--pretend-gpu", action="store_true", help="run on a simulated CUDA machine")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def machine(request):
+    with simulated_device.cuda() if request.config.getoption("--pretend-gpu") else nullcontext():
+        yield
+
+
+@pytest.fixture(autouse=True)
+def gpu_if_needed(request, machine):
+    if request.node.get_closest_marker("cuda") and not torch.cuda.is_available():
+        is_asked_for = re.search(r"(?<!not )cuda", request.config.getoption("markexpr"))
+        (pytest.fail if is_asked_for else pytest.skip)("no CUDA device")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import solve_bvp, solve_ivp
+from scipy.integrate import solve_bvp, solve_ivp, trapezoid
 from scipy.optimize import brentq
 
 LENGTH = 22.0
@@ -97,7 +97,7 @@ class Piece:
             error = full.f(np.vstack([b, 0 * b])) - np.vstack([velocity, 0 * b])
             errors.append(np.linalg.norm(error, axis=0).max())
             speeds.append(np.linalg.norm(velocity, axis=0).max())
-            length += NORM * np.trapezoid(np.linalg.norm(velocity, axis=0), clock)
+            length += NORM * trapezoid(np.linalg.norm(velocity, axis=0), clock)
         return max(errors) / max(speeds), length
 
 

@@ -10,10 +10,11 @@ import time
 
 import psutil
 import pytest
-from cases import NAGUMO
+from cases import CPU, NAGUMO
 
 import torchorb
-from torchorb.studies.search.executors import worker_environments
+from torchorb.runtime.progress import Progress
+from torchorb.studies.search.cluster import dask_client
 
 SEARCH = ["search", NAGUMO, "--seeds", "3", "-p", "c=0.5", "--json"]
 
@@ -147,8 +148,37 @@ def test_joining_a_scheduler(cli, expected):
         assert summary(cli(*SEARCH, "--scheduler", cluster.scheduler_address).json) == expected
 
 
-def test_each_worker_gets_one_of_the_visible_gpus(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    assert [env["CUDA_VISIBLE_DEVICES"] for env in worker_environments(2, True)] == ["3", "5"]
-    with pytest.raises(torchorb.InputError, match="as many GPUs"):
-        worker_environments(3, True)
+@pytest.mark.slow
+def test_a_scheduler_without_workers_is_waited_for_aloud(tmp_path, expected):
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=0, threads_per_worker=2, processes=False, **local) as cluster:
+        process = start(*SEARCH, "--out", tmp_path, "--scheduler", cluster.scheduler_address)
+        assert any("waiting for the first worker" in line for line in process.stderr)
+        cluster.scale(2)
+        output, errors = process.communicate(timeout=300)
+    assert "workers: 2" in errors and summary(json.loads(output)) == expected
+
+
+@pytest.mark.slow
+def test_a_task_that_kills_its_workers_is_bad_input(tmp_path):
+    (path := tmp_path / "deadly.py").write_text(
+        "import os, torchorb\nhome = os.getpid()\n"
+        "system = torchorb.ODE(lambda u: u - u**3 if os.getpid() == home else os._exit(1), 1)"
+    )
+    environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    process = start("search", path, "--workers", "1", "--out", tmp_path / "run", env=environment)
+    error = process.communicate(timeout=300)[1]
+    assert process.returncode == 2 and "killed every worker" in error and "Traceback" not in error
+
+
+@pytest.mark.slow
+def test_the_local_scheduler_refuses_a_client_without_its_keys():
+    from distributed import Client, Security
+
+    with dask_client(1, None, CPU, Progress()) as client:
+        address = client.scheduler.address
+        assert address.startswith("tls://127.0.0.1:")
+        with pytest.raises(OSError):
+            Client(address, security=Security.temporary(), timeout=2, set_as_default=False)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.equilibrium import Equilibrium, holding, polish_ends
+from torchorb.ends.equilibrium import Equilibrium, followed, holding, polish_ends
 from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
 from torchorb.equations.base import System
@@ -25,7 +25,7 @@ from torchorb.io import fitting, states
 from torchorb.io.atomic import safe_name
 from torchorb.io.references import split_reference
 from torchorb.io.system_file import find_system
-from torchorb.refinement.observer import Observer
+from torchorb.refinement.observer import SILENT, Observer
 from torchorb.refinement.orbit import Orbit
 from torchorb.spaces.base import Resolved, States
 from torchorb.studies.request import Request
@@ -46,6 +46,9 @@ class Member:
 
     The destination is translated by `shift` domain lengths. Without a `guess`, the first curve is
     a tanh blend of the ends plus `bump`: a state, or a name such as "2*sin1" or "-1*v1".
+
+    `parameters` replace the system's for this member. A label then means the system's own
+    equilibrium, followed to these values.
     """
 
     origin: State
@@ -53,6 +56,7 @@ class Member:
     shift: float | None = None
     bump: State | None = None
     guess: Guess | None = None
+    parameters: Mapping[str, float] | None = None
 
 
 def load_system(
@@ -110,6 +114,7 @@ class Inputs:
 
     def __init__(self, system: System, device: torch.device, observer: Observer) -> None:
         self.system, self.device, self.observer = system, device, observer
+        self._known: dict[str, list[Equilibrium]] = {}
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
@@ -207,7 +212,45 @@ class Inputs:
             raise InputError("a guess is a file, an Orbit or the pair (times, states)")
         return fitting.samples_from_arrays(self.system, *guess)
 
+    def _followed(self, state: State, system: System) -> Equilibrium:
+        """From the nearest parameters at which this state is known."""
+        if (key := str(identify(state))) not in self._known:
+            own = isinstance(state, Equilibrium) and state.system.is_kin(system)
+            self._known[key] = [state] if own else self.ends([state])  # type: ignore[list-item]
+
+        def distance(known: Equilibrium) -> float:
+            return math.dist(known.system.parameters.values(), system.parameters.values())
+
+        nearest = min(self._known[key], key=distance)
+        system = system.starting_at(nearest.system.space().resolution)
+        self._known[key].append(followed(nearest, system, self.device))
+        return self._known[key][-1]
+
+    def _with_own_parameters(self, member: Member, prefix: str, free: tuple[str, ...]) -> Request:
+        """Values and files are tried as they are, and followed only if they are too far off."""
+        system = load_system(self.system, member.parameters)
+        ends, plain = [member.origin, member.destination], replace(member, parameters=None)
+
+        def request_with(is_followed: Sequence[bool]) -> Request:
+            first, last = (
+                self._followed(end, system) if flag else end
+                for end, flag in zip(ends, is_followed, strict=True)
+            )
+            inputs = Inputs(system, self.device, SILENT)
+            return inputs.request(replace(plain, origin=first, destination=last), prefix, free)
+
+        is_named = [is_label(end) or isinstance(end, Equilibrium) for end in ends]
+        try:
+            request = request_with(is_named)
+        except InputError:
+            if all(is_named):
+                raise
+            request = request_with([True, True])
+        return replace(request, given=_described(member), movable=not all(is_named))
+
     def request(self, member: Member, prefix: str = "", free: tuple[str, ...] = ()) -> Request:
+        if member.parameters:
+            return self._with_own_parameters(member, prefix, free)
         if member.shift is not None and not math.isfinite(member.shift):
             raise InputError(f"the shift must be finite, not {member.shift}")
         if member.bump is not None and member.guess is not None:
@@ -225,8 +268,15 @@ class Inputs:
             for texts in ([_EXTENSION.sub("", label) for label in labels], labels)
         )
         movable = not all(is_label(end) or isinstance(end, Equilibrium) for end in ends)
-        given = {each.name: identify(getattr(member, each.name)) for each in fields(member)}
+        given = _described(member)
         return Request(name, origin, destination, member.shift, bump, guess, movable, given, former)
+
+
+def _described(member: Member) -> dict[str, Any]:
+    names = [each.name for each in fields(member) if each.name != "parameters"]
+    given = {name: identify(getattr(member, name)) for name in names}
+    own = {name: float(value) for name, value in (member.parameters or {}).items()}
+    return given | {"parameters": own} if own else given
 
 
 def identify(value: Any) -> Any:

@@ -137,9 +137,11 @@ def connect(
     with outputs(progress, settings) as output:
         inputs = Inputs(system, find_device(settings.device), output.observer)
         prefixes = [f"{i}-" * (len(members) > 1) for i in range(1, len(members) + 1)]
-        requests = [
-            inputs.request(*pair, settings.free) for pair in zip(members, prefixes, strict=True)
-        ]
+        requests = []
+        for member, prefix in zip(members, prefixes, strict=True):
+            requests.append(inputs.request(member, prefix, settings.free))
+            if member.parameters:
+                output.observer.stage("following the ends", len(requests), len(members))
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
         output.log(settings, crowded=len(members) > 100)

@@ -1,10 +1,11 @@
 """The commands. Heavy imports wait inside them, so that help and usage errors come at once."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -109,7 +110,7 @@ def connect(
         str | None, Option(metavar="FILE", help="An orbit file, or rows of time and state.")
     ] = None,
     free: o.Free = None,
-    parameters: o.Parameters = None,
+    parameters: o.ParameterRanges = None,
     method: o.Method = "gauss-newton",
     N: o.Points = None,
     M: o.Sections = None,
@@ -130,6 +131,11 @@ def connect(
     if origin is None or destination is None:
         raise InputError("connect needs both --from and --to")
     shifts = [o.number(text, "--shift") for text in shift or []]
+    ranges = o.parameter_ranges(parameters)
+    swept = [name for name, values in ranges.items() if len(values) > 1]
+    axes: list[Any] = [shifts or [None], bump or [None], *(ranges[name] for name in swept)]
+    if math.prod(map(len, axes)) > o.MAX_MEMBERS:
+        raise InputError(f"a batch has at most {o.MAX_MEMBERS} members")
     load_libraries()
     from torchorb.cli import printing
 
@@ -138,12 +144,15 @@ def connect(
         device=device, preconditioner=preconditioner, max_iterations=max_iterations,
         max_step=max_step,
     )  # fmt: skip
-    loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
-    variations = product(shifts or (None,), bump or (None,))
-    members = [torchorb.Member(origin, destination, *each, guess) for each in variations]
+    firsts = {name: values[0] for name, values in ranges.items()}
+    loaded = torchorb.load_system(system, firsts, dealias=dealias)
+    members = [
+        torchorb.Member(origin, destination, a, b, guess, dict(zip(swept, values, strict=True)))
+        for a, b, *values in product(*axes)
+    ]
     with _folder(out, f"connect-{loaded.name}") as folder:
         orbits = torchorb.connect(loaded, members, settings, out=folder, progress=True)
-    printing.orbits(orbits, folder, as_json, shown=settings.free)
+    printing.orbits(orbits, folder, as_json, shown=[*swept, *settings.free])
     _finish(any(orbit.converged for orbit in orbits))
 
 

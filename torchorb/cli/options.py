@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from torchorb.errors import InputError
 
+MAX_MEMBERS = 10_000
 _STATE = "A label (E1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for one column)."
 
 System = Annotated[
@@ -22,6 +23,15 @@ SystemOfOrbit = Annotated[
 ]
 Parameters = Annotated[
     list[str] | None, Option("-p", "--parameter", metavar="NAME=VALUE", help="Set a parameter.")
+]
+ParameterRanges = Annotated[
+    list[str] | None,
+    Option(
+        "-p",
+        "--parameter",
+        metavar="NAME=VALUE",
+        help="Set a parameter; NAME=FIRST:LAST:COUNT solves for each value, as a batch.",
+    ),
 ]
 Origin = Annotated[str | None, Option("--from", metavar="STATE", help=_STATE)]
 Destination = Annotated[str | None, Option("--to", metavar="STATE", help="Like --from.")]
@@ -70,3 +80,20 @@ def assignment(text: str, flag: str) -> tuple[str, float]:
 
 def parameter_values(texts: list[str] | None) -> dict[str, float]:
     return dict(assignment(text, "-p") for text in texts or [])
+
+
+def parameter_ranges(texts: list[str] | None) -> dict[str, list[float]]:
+    """NAME=FIRST:LAST:COUNT gives evenly spaced values, and NAME=VALUE one."""
+    ranges = {}
+    for text in texts or []:
+        start, *rest = text.split(":")
+        name, first = assignment(start, "-p")
+        ranges[name] = [first]
+        if rest:
+            if len(rest) != 2 or not rest[1].isdecimal() or not 2 <= int(rest[1]) <= MAX_MEMBERS:
+                raise InputError(
+                    f"a range is NAME=FIRST:LAST:COUNT, of 2 to {MAX_MEMBERS} values, not {text!r}"
+                )
+            span, steps = number(rest[0], name) - first, int(rest[1]) - 1
+            ranges[name] = [float(f"{first + span * i / steps:.15g}") for i in range(steps + 1)]
+    return ranges

@@ -170,6 +170,27 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
         resolution = field.space.grown(1.5)
 
 
+def followed(state: Equilibrium, system: System, device: torch.device = CPU) -> Equilibrium:
+    """The same equilibrium at another system's parameters, by steps that Newton's method trusts."""
+    first, last, label = state.system.parameters, system.parameters, state.label
+    done, step, leash = 0.0, 1.0, 0.1 * float(system.norm(state))
+    while done < 1:
+        share = min(1.0, done + step)
+        values = {name: value + share * (last[name] - value) for name, value in first.items()}
+        there = system if share == 1 else system.with_parameters(**values)
+        if (root := resolve(there, state, device)) is not None:
+            space = there.common_space(root, state)
+            move = float(space.norm(space.adopt(root) - space.adopt(state)))
+            leash = leash or (0.01 * natural_size(state) if move else 0.0)
+        if root is not None and move <= leash:
+            state, done, step = Equilibrium.at(there, root, label), share, 2 * step
+            leash = max(leash, 0.1 * float(there.norm(state)))
+        elif (step := step / 4) < 1e-4:
+            place = ", ".join(f"{k} = {v:.6g}" for k, v in values.items() if last[k] != first[k])
+            raise InputError(f"{label} cannot be followed beyond {place}, as at a fold")
+    return state
+
+
 def reach(field: VectorField, state: Resolved, direction: Tensor, rate: float) -> float:
     """How far along a direction the linearisation holds. This finds the scale of a system."""
     x = field.adopt(state)

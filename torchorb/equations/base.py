@@ -77,10 +77,12 @@ class System(ABC):
         other._facts = {}
         return other
 
+    def is_kin(self, other: "System") -> bool:
+        """Whether both are the same equation, at any parameters and on any first grid."""
+        return self._lineage is other._lineage and self.dealias == other.dealias
+
     def is_like(self, other: "System") -> bool:
-        """Whether both are the same equation, whatever grid each starts on."""
-        same = self._lineage is other._lineage and self.parameters == other.parameters
-        return same and self.dealias == other.dealias
+        return self.is_kin(other) and self.parameters == other.parameters
 
     def set_names(self, names: Sequence[str], count: int) -> None:
         self.names = () if isinstance(names, str) else tuple(map(str, names))

@@ -5,11 +5,10 @@ Whatever fails to commute there with an irrational translation comes from a coef
 forcing, and its spectrum tells which grids can see it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchorb.equations.pde_checks import smooth_states
 from torchorb.equations.pde_terms import Terms
@@ -32,10 +31,14 @@ class Coefficients:
     is_quasilinear: bool
 
 
-def _is_quasilinear(space: FourierSpace, terms: Terms, modes: Tensor, image: Tensor) -> bool:
-    """Whether the nonlinear term answers the finest waves at rates like the symbol's."""
-    wave = 1e-7 * space.wave(space.highest[0] // 4)
-    change = space.norm(terms.nonlinear(modes + wave) - image)
+def _is_quasilinear(space: FourierSpace, terms: Terms) -> bool:
+    """Whether the nonlinear term answers fine waves at rates like the symbol's."""
+    if len(space.resolution) > 1:  # a plane has more modes than could be coupled in any case
+        return False
+    space = space.resized((2048,))
+    terms, modes = replace(terms, layout=space.layout), smooth_states(space, 1)
+    wave = 1e-7 * space.wave(space.highest[0] // 2)
+    change = space.norm(terms.nonlinear(modes + wave) - terms.nonlinear(modes))
     return bool(change > 0.05 * space.norm(terms.symbol * wave))
 
 
@@ -62,5 +65,5 @@ def survey(space: FourierSpace, terms: Terms) -> Coefficients:
         tuple(np.flatnonzero(~effects.any(axis=1)).tolist()),
         min(int(shells[effect > 0].max(initial=0)), widest),
         min(int(shells[is_strong].max(initial=0)), widest // 4),
-        _is_quasilinear(space, terms, modes, image),
+        _is_quasilinear(space, terms),
     )

@@ -29,6 +29,7 @@ from torchorb.refinement.outcome import Outcome, conclude, to_orbit
 from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Evidence, Phase
 from torchorb.refinement.survey import Survey
+from torchorb.refinement.sweeps import batches_of, sweep_of
 from torchorb.runtime.devices import CPU, find_device
 from torchorb.runtime.memory import in_parts
 from torchorb.solvers.driver import READING, Stop, run
@@ -64,7 +65,9 @@ def _as_history(readings: np.ndarray, offsets: np.ndarray, curve: Curves) -> np.
     return records
 
 
-def _with_polished_ends(problem: CurveProblem, attempts: Sequence[Attempt]) -> list[Attempt]:
+def _with_polished_ends(
+    problem: CurveProblem, swept: Sequence[str], attempts: Sequence[Attempt]
+) -> list[Attempt]:
     """Ends must be equilibria of this grid's equation, or the tails cannot settle."""
     field, first = problem.field, attempts[0]
     may_be_off = field.space.resolution or problem.free or first.phase != Phase.CONFIRM
@@ -74,7 +77,8 @@ def _with_polished_ends(problem: CurveProblem, attempts: Sequence[Attempt]) -> l
     if first.folds:
         curves = onto_folds(curves, first.route, problem.free, first.folds)
     ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
-    free = problem.named(curves.values.to(field.device).repeat_interleave(2, 0))
+    values = {**problem.named(curves.values), **sweep_of(attempts, problem, swept).named()}
+    free = {name: each.to(field.device).repeat_interleave(2) for name, each in values.items()}
     enough = 1e-7 if first.phase in (Phase.SCREEN, Phase.ROUGH) else 1e-15
     polished = field.unpack(polish(field, ends, free, damping=1e-10, enough=enough))
     curves = curves.with_ends(polished.view(len(curves), 2, -1).cpu())
@@ -158,11 +162,14 @@ class Refiner:
             options = {k: v for k, v in vars(problem.scheme).items() if k != "field"}
             groups[*setup.batch_key(attempt), *options.values()].append((attempt, problem))
         for group in groups.values():
-            yield from self._solve_batch([attempt for attempt, _ in group], group[0][1])
+            for batch, swept in batches_of(group):
+                yield from self._solve_batch([each for each, _ in batch], batch[0][1], swept)
 
-    def _solve_batch(self, attempts: list[Attempt], problem: CurveProblem) -> Iterator[Solved]:
+    def _solve_batch(
+        self, attempts: list[Attempt], problem: CurveProblem, swept: Sequence[str]
+    ) -> Iterator[Solved]:
         clock, settings = time.perf_counter(), self.settings
-        attempts = in_parts(partial(_with_polished_ends, problem), attempts)
+        attempts = in_parts(partial(_with_polished_ends, problem, swept), attempts)
         first, offsets = attempts[0], np.array([each.offsets for each in attempts])
         is_witness, seconds = first.phase == Phase.CONFIRM, np.zeros(len(attempts))
 
@@ -194,7 +201,7 @@ class Refiner:
         for result in run(
             problem,
             setup.method_for(first, problem, settings),
-            [setup.start_of(each, problem) for each in attempts],
+            [setup.start_of(each, problem, swept) for each in attempts],
             setup.rule_for(attempts, problem, settings),
             min(room, self.capacity or room),
             watcher,

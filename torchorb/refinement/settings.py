@@ -11,12 +11,13 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.meshes.chebyshev import MAX_SECTIONS
 from torchorb.runtime import autodiff, usercode
-from torchorb.runtime.devices import find_device
+from torchorb.runtime.devices import CPU, find_device
 from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution
 
 _ERROR_PER_DEFECT = 100
 _LARGEST_ERROR = 0.03
+_CPU_BATCH_BYTES = 2**26
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +132,9 @@ class Footprint(NamedTuple):
 
     def members_that_fit(self, device: torch.device) -> int:
         """Into half of the free memory; at least one."""
-        return max(1, (available_bytes(device) - self.shared) // 2 // self.member)
+        count = max(1, (available_bytes(device) - self.shared) // 2 // self.member)
+        # Beyond its caches a CPU gains nothing, and all members wait for the slowest one's CG.
+        return min(count, max(8, _CPU_BATCH_BYTES // self.member)) if device == CPU else count
 
 
 def footprint(

@@ -20,6 +20,7 @@ from torchorb.refinement.observer import Tag
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Claim, Phase
 from torchorb.refinement.survey import solved_system
+from torchorb.refinement.sweeps import sweep_of
 from torchorb.solvers.driver import StopRule
 from torchorb.solvers.iterate import Anchor, Scheme, Start, Terms
 from torchorb.solvers.methods import Descent, GaussNewton, Method, Newton
@@ -146,7 +147,7 @@ def _anchor(attempt: Attempt, field: VectorField) -> Anchor | None:
     return replace(anchor, level=anchor.of(field.pack(curve.modes), curve.values.to(x)))
 
 
-def start_of(attempt: Attempt, problem: CurveProblem) -> Start:
+def start_of(attempt: Attempt, problem: CurveProblem, swept: Sequence[str] = ()) -> Start:
     claim, slack, slides = attempt.claim, _BOLD_SLACK, None
     if claim is not None and not claim.is_bold:
         slack = 0.1 * max(claim.evidence.grid_error, FINEST)
@@ -155,10 +156,9 @@ def start_of(attempt: Attempt, problem: CurveProblem) -> Start:
     numbers = torch.tensor(
         [[attempt.route.time_scale()], [slack], [_gap_goal(claim)]], dtype=torch.float64
     )
-    return Start(
-        attempt.curve,
-        Terms(numbers[0], numbers[1], numbers[2], slides, _anchor(attempt, problem.field)),
-    )
+    anchor = _anchor(attempt, problem.field)
+    sweep = sweep_of([attempt], problem, swept) if swept else None
+    return Start(attempt.curve, Terms(numbers[0], numbers[1], numbers[2], slides, anchor, sweep))
 
 
 def _has_exact_steps(problem: CurveProblem) -> bool:

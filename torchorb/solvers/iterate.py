@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import Free, VectorField
+from torchorb.equations.base import Free, VectorField, named
 from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.meshes.base import Mesh
@@ -30,6 +30,20 @@ class Anchor(Batched):
 
 
 @dataclass(frozen=True)
+class Sweep(Batched):
+    """Fixed parameters that differ between members."""
+
+    values: Tensor
+    """(batch, names)."""
+    names: tuple[str, ...]
+    norms: Tensor
+    """Each member's norm of a state over that of the shared field, whose domain may differ."""
+
+    def named(self) -> Free:
+        return named(self.names, self.values)
+
+
+@dataclass(frozen=True)
 class Terms(Batched):
     """What each member brings to its problem besides its curve."""
 
@@ -41,6 +55,7 @@ class Terms(Batched):
     slides: Tensor | None = None
     """Orthonormal directions, (batch, count, 2, size), in which the ends are free to move."""
     anchor: Anchor | None = None
+    sweep: Sweep | None = None
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchorb.equations.base import Free, VectorField, named
+from torchorb.equations.swept import swept
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
 from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, end_sections
 from torchorb.solvers.folds import Folds
-from torchorb.solvers.iterate import Equations, Iterate, Jacobian, Scheme, Start, times_vectors
+from torchorb.solvers.iterate import (
+    Equations,
+    Iterate,
+    Jacobian,
+    Scheme,
+    Start,
+    Terms,
+    times_vectors,
+)
 from torchorb.solvers.levenberg import Model
 
 
@@ -33,12 +42,15 @@ class CurveProblem:
     def field(self) -> VectorField:
         return self.scheme.field
 
-    def named(self, values: Tensor) -> Free:
-        return named(self.free, values)
+    def named(self, values: Tensor, terms: Terms | None = None) -> Free:
+        """The free parameters, and any others that are each member's own."""
+        given = terms.sweep.named() if terms and terms.sweep else {}
+        return {**given, **named(self.free, values)}
 
     def start(self, start: Start) -> Iterate:
         start = start.to(self.field.device)
-        curves, terms, free = start.curves, start.terms, self.named(start.curves.values)
+        curves, terms = start.curves, start.terms
+        free = self.named(curves.values, terms)
         x = self.field.pack(curves.modes)
         units = self.field.units(x, terms.time_scale, free)
         point = Iterate(
@@ -53,7 +65,7 @@ class CurveProblem:
         return Curves(modes, self.field.space.resolution, point.mesh, point.values)
 
     def _sampled(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
-        free, (states, velocity) = self.named(values), point.mesh.sample(x)
+        free, (states, velocity) = self.named(values, point.terms), point.mesh.sample(x)
         ends_move = self.free or point.terms.slides is not None
         return replace(
             point,
@@ -79,7 +91,11 @@ class CurveProblem:
         return self._weighed(self._sampled(point, x, values))
 
     def jacobian(self, point: Iterate) -> Jacobian:
-        field, coupled, free = self.field, self.scheme.coupled, self.named(point.values)
+        field, coupled, free = (
+            self.field,
+            self.scheme.coupled,
+            self.named(point.values, point.terms),
+        )
         blocks = None
         if coupled:
             rows = self.scheme.block_rows()
@@ -105,7 +121,11 @@ class CurveProblem:
 
     def model(self, point: Iterate, damping: Tensor) -> Model:
         """`damping` is relative to the scheme's unit."""
-        scheme, free, jacobian = self.scheme, self.named(point.values), self.jacobian(point)
+        scheme, free, jacobian = (
+            self.scheme,
+            self.named(point.values, point.terms),
+            self.jacobian(point),
+        )
         if (softening := scheme.softening(point, lambda: jacobian, free)) is not point.softening:
             point = self._weighed(replace(point, softening=softening))
         damping = damping * scheme.damping_unit(point)
@@ -142,7 +162,8 @@ class CurveProblem:
         evaluate: Callable[[Tensor, Tensor], Iterate],
     ) -> Model:
         point, scheme = interior.point, self.scheme
-        extras = ExtraUnknowns(self.field, self.free, self.shift_axes, point, self.folds)
+        field = swept(self.field, point.terms.sweep.named() if point.terms.sweep else {})
+        extras = ExtraUnknowns(field, self.free, self.shift_axes, point, self.folds)
         columns = []
         for index, lift in enumerate(extras.lifts):
             values, slopes = point.mesh.sample(lift)
@@ -195,7 +216,9 @@ class CurveProblem:
 
     def gap(self, point: Iterate) -> Tensor:
         """The sum of the jumps that would make the curve a trajectory, over its extent."""
-        total = self.scheme.jumps(point, point.residual, self.named(point.values)).sum(1)
+        total = self.scheme.jumps(point, point.residual, self.named(point.values, point.terms)).sum(
+            1
+        )
         if point.end_residual is not None:
             drift = torch.linalg.vector_norm(point.balanced(point.end_residual), dim=(1, 2))
             total = total + drift * point.terms.time_scale
@@ -209,6 +232,8 @@ class CurveProblem:
         """J, J_arc, misfit, truncation, cut, arc length and the root of the cost: (batch, 7)."""
         weights = point.mesh.weights()
         speed, error = self.field.length(point.velocity), self.field.length(point.residual)
+        if sweep := point.terms.sweep:
+            speed, error = speed * sweep.norms[:, None], error * sweep.norms[:, None]
         arc = (speed * weights).sum(1)
         columns = [
             (error.square() * weights).sum(1).sqrt(),

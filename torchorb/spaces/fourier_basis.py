@@ -13,38 +13,55 @@ from torchorb.spaces.fields import Action, Pairs, action_terms
 from torchorb.spaces.spectra import Layout
 from torchorb.symmetry.operations import Symmetry
 
-_DENSE_ENTRIES = 20_000  # below this one matmul beats gathering
+_DENSE_ENTRIES = 20_000  # below this one matmul beats gathering several terms
+_FEW = 200_000  # products, below which it also beats the calls that copying takes
 
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Rows, columns and values of a sparse matrix."""
 
 
+def _as_slice(indices: np.ndarray) -> slice | None:
+    steps = np.unique(np.diff(indices))
+    is_even = len(steps) == 1 and steps[0] > 0
+    return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0])) if is_even else None
+
+
 class SparseMap:
     """x -> x @ matrix over the last axis, for a matrix with a few entries in each column."""
 
     def __init__(self, entries: Entries, shape: tuple[int, int], device: torch.device) -> None:
-        rows, columns, values = entries
-        self._dense: Tensor | None = None
-        self._terms: list[tuple[Tensor, Tensor]] = []
+        used = np.flatnonzero(abs(entries[2]) > 1e-15)
+        rows, columns, values = (each[used[np.argsort(entries[1][used])]] for each in entries)
+        self._width, self._dense = shape[1], None
         if shape[0] * shape[1] <= _DENSE_ENTRIES:
             dense = np.zeros(shape)
             dense[rows, columns] = values
             self._dense = torch.from_numpy(dense).to(device)
-            return
-        order, counts = np.argsort(columns, kind="stable"), np.bincount(columns, None, shape[1])
+        self._slices = _as_slice(rows), _as_slice(columns)
+        self._values = torch.from_numpy(values).to(device)
+        self._terms: list[tuple[Tensor, Tensor]] = []
+        counts = np.bincount(columns, None, shape[1])
         starts = counts.cumsum() - counts
-        for term in range(counts.max()):
-            position = order[np.where(term < counts, starts + term, 0)]
+        for term in range(counts.max(initial=0)):
+            position = np.where(term < counts, starts + term, 0)
             index = torch.from_numpy(rows[position].astype(np.int64))
             weight = torch.from_numpy(values[position] * (term < counts))
             self._terms.append((index.to(device), weight.to(device)))
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._dense is not None:
+        if self._dense is not None and (x.numel() * self._width < _FEW or len(self._terms) != 1):
             return x @ self._dense
+        if all(self._slices):
+            taken = x[..., self._slices[0]] * self._values
+            if len(self._values) == self._width:
+                return taken
+            result = x.new_zeros(*x.shape[:-1], self._width)
+            result[..., self._slices[1]] = taken
+            return result
         first, *rest = (
-            x.gather(-1, index.expand(*x.shape[:-1], -1)) * weight for index, weight in self._terms
+            x.gather(-1, index.expand(*x.shape[:-1], -1)).mul_(weight)
+            for index, weight in self._terms
         )
         return sum(rest, first)
 

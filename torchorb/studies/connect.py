@@ -99,20 +99,26 @@ def connect(
     refiner, by_name = Refiner(settings, observer), {request.name: request for request in requests}
     routes: dict[str, Route] = {}
     attempts = []
+
+    def given_system(name: str) -> System:
+        own = by_name[name].given.get("parameters")
+        return system.with_parameters(**own) if own else system
+
     for name, request in by_name.items():
         routes[name], guess = first_guess(request, observer)
         attempts += [_attempt(request, guess, settings)] if guess else []
         described = request.given | {"symmetry": describe(routes[name].symmetries)}
-        observer.started(name, described | system.parameters | asdict(settings))
+        observer.started(name, described | given_system(name).parameters | asdict(settings))
 
     results: dict[str, Orbit] = {}
 
     def publish(name: str, outcome: Outcome) -> None:
         advice = outcome.advice + _explanation(routes[name], outcome, settings)
         orbit = to_orbit(replace(outcome, advice=advice), settings, by_name[name].destination)
-        orbit.settings |= {"request": by_name[name].given, "first_parameters": system.parameters}
+        own = given_system(name)
+        orbit.settings |= {"request": by_name[name].given, "first_parameters": own.parameters}
         results[name] = orbit
-        for remark in _surprises(system, outcome, settings.free) if orbit.converged else ():
+        for remark in _surprises(own, outcome, settings.free) if orbit.converged else ():
             observer.note(f"{name}: {remark}")
         observer.finished(name, orbit)
 
