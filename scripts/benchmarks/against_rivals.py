@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from instruments import median_seconds
-from rivals import BvpSettings, by_collocation, by_shooting
+from rivals import BvpSettings, by_collocation, by_shooting, by_warm_starts
 
 import torchorb
 from torchorb.meshes.chebyshev import time_grid
@@ -17,8 +17,8 @@ from torchorb.studies.paper import ROWS
 
 ARC_LENGTHS = {1: 3.71999, 5: 18.65709, 7: 17.67461, 8: 20.00510}
 PAPER_STEPS = 1.25e6
-Row = tuple[str, str, str]
-"""What was measured, the target, and the result."""
+Row = tuple[str, str]
+"""What was measured, and the result."""
 
 
 def from_scratch(function: Callable[[], Any]) -> Callable[[], Any]:
@@ -93,10 +93,39 @@ def against_bvp(device: str, repeats: int) -> Iterator[Row]:
         shot = f"; shooting {shooting[0]:.2f} s" if shooting else ""
         yield (
             f"row {number} against solve_bvp",
-            "≥ 1×",
             f"{ratios[-1]:.1f}×: torchorb {own:.2f} s; {rival}{shot}",
         )
-    yield "geometric mean of those", "≥ 10×", f"{statistics.geometric_mean(ratios):.1f}×"
+    yield "geometric mean of those", f"{statistics.geometric_mean(ratios):.1f}×"
+
+
+def sweep(device: str, repeats: int) -> Iterator[Row]:
+    """Row 5 at 64 lengths, short of the bifurcation of E1 near L = 22.4."""
+    system, lengths = torchorb.load_system("ks"), np.linspace(22, 21.5, 64)
+    _, origin, _, destination = torchorb.equilibria(system)
+    sines = [-2 * end.modes.imag[1:].numpy() for end in (origin, destination)]
+    tuned, settings = tuned_bvp(5, sines), torchorb.Settings(device=device)
+    results: dict[str, Any] = {}
+
+    def ours(guess: Any) -> None:
+        members = [
+            torchorb.Member(origin, destination, guess=guess, parameters={"L": L}) for L in lengths
+        ]
+        results["ours"] = torchorb.connect(system, members, settings)
+
+    def theirs() -> None:
+        results["theirs"] = by_warm_starts(*sines, tuned, lengths)
+
+    (first,) = torchorb.connect(system, torchorb.Member(origin, destination), settings)
+    calls = partial(ours, None), partial(ours, first), theirs
+    blends, warm, bvp = median_seconds(*calls, repeats=1, warm_up=False)
+    defects, arcs = np.array([piece.accuracy() for piece in results["theirs"]]).T
+    gap = max(abs(arcs - [orbit.arc_length for orbit in results["ours"]]))
+    yield (
+        "row 5 at 64 lengths against solve_bvp from warm starts",
+        f"{bvp / blends:.1f}×: torchorb {blends:.0f} s from blends and {warm:.0f} s from one orbit, "
+        f"{sum(orbit.converged for orbit in results['ours'])} converged; solve_bvp {bvp:.0f} s, "
+        f"defects up to {defects.max():.0e}; arc lengths within {gap:.0e}",
+    )
 
 
 def paper_grids(device: str, repeats: int) -> Iterator[Row]:
@@ -107,7 +136,7 @@ def paper_grids(device: str, repeats: int) -> Iterator[Row]:
             raise ArithmeticError("a row of the paper did not converge")
 
     (total,) = median_seconds(from_scratch(nine), repeats=repeats)
-    yield "nine rows at the paper's grids, equilibria included", "≤ 10 s", f"{total:.1f} s"
+    yield "nine rows at the paper's grids, equilibria included", f"{total:.1f} s"
 
     system, row = torchorb.load_system("ks"), ROWS[4]
     states = {state.label: state for state in torchorb.equilibria(system)}
@@ -122,6 +151,5 @@ def paper_grids(device: str, repeats: int) -> Iterator[Row]:
     detail = f"{own:.2f} s against {1e3 * step:.1f} ms × 1.25e6 steps"
     yield (
         "row 4 against the paper's descent (an extrapolation)",
-        "≥ 2,000×",
         f"{step * PAPER_STEPS / own:,.0f}×: {detail}",
     )

@@ -145,7 +145,7 @@ def branches(device: str, repeats: int) -> Iterator[Row]:
         label = f"`{name}`, {varied} from {demo.parameters[varied]} to {demo.goal}"
         steps = f"{len(branch.orbits)} orbits and {len(branch.events)} events"
         if not shutil.which("auto-07p"):
-            yield label, "", f"{median_seconds(ours, repeats=repeats)[0]:.2f} s for {steps}"
+            yield label, f"{median_seconds(ours, repeats=repeats)[0]:.2f} s for {steps}"
             continue
         with tempfile.TemporaryDirectory() as temporary:
             folder, wanted = Path(temporary), (demo.goal, branch.orbits[-1].parameters[free])
@@ -156,7 +156,6 @@ def branches(device: str, repeats: int) -> Iterator[Row]:
             own, auto = median_seconds(ours, partial(_run_auto, folder), repeats=repeats)
         yield (
             label,
-            "≤ AUTO",
             f"{own:.2f} s for {steps}; AUTO {auto:.2f} s (NTST = {intervals}); "
             f"the last {free} differs by {gap:.0e}",
         )

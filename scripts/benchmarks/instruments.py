@@ -14,17 +14,19 @@ from torch.utils._pytree import tree_leaves
 _HOST_READS = {"item", "tolist", "cpu", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
 
 
-def median_seconds(*functions: Callable[[], Any], repeats: int) -> list[float]:
+def median_seconds(
+    *functions: Callable[[], Any], repeats: int, warm_up: bool = True
+) -> list[float]:
     """Warm each function, then time them in turns, so that a busy machine slows all alike."""
     samples: list[list[float]] = [[] for _ in functions]
-    for _ in range(repeats + 1):
+    for _ in range(repeats + warm_up):
         for function, times in zip(functions, samples, strict=True):
             start = time.perf_counter()
             function()
             if torch.cuda.is_initialized():
                 torch.cuda.synchronize()
             times.append(time.perf_counter() - start)
-    return [statistics.median(times[1:]) for times in samples]
+    return [statistics.median(times[warm_up:]) for times in samples]
 
 
 class HostReads(TorchFunctionMode):

@@ -84,7 +84,7 @@ def _residual_overhead(ends: list[Any], device: str, repeats: int) -> Iterator[R
         own, floor = median_seconds(ours, bare, repeats=3 * repeats)
         kind = "odd fields" if symmetric else "no symmetry"
         detail = f"{own / floor:.2f}×: {1e3 * own:.0f} ms against {1e3 * floor:.0f} ms"
-        yield f"residual and adjoint over bare matmuls and FFTs, {kind}", "≤ 1.3×", detail
+        yield f"residual and adjoint over bare matmuls and FFTs, {kind}", detail
 
 
 def kernels(device: str, repeats: int) -> Iterator[Row]:
@@ -99,14 +99,14 @@ def kernels(device: str, repeats: int) -> Iterator[Row]:
         )
         kind = "odd fields" if symmetric else "no symmetry"
         detail = f"{64 * one / many:.1f}×: {1e3 * many / 64:.2f} ms against {1e3 * one:.1f} ms"
-        yield f"time per member, batch of 64 against 1, {kind}", "≥ 3× less", detail
+        yield f"time per member, batch of 64 against 1, {kind}", detail
 
     base, wide = (problem_of(ends, points, 255, 40, 1, device) for points in (64, 640))
     calls = [iteration(*base, 8), iteration(*wide, 8), iteration(*base, 80)]
     times, peaks = median_seconds(*calls, repeats=repeats), [peak_bytes(call) for call in calls]
     for index, change in ((1, "N = 64 to 640"), (2, "batch 8 to 80")):
         detail = f"time {times[index] / times[0]:.1f}×, peak memory {peaks[index] / peaks[0]:.1f}×"
-        yield f"{change}, per iteration", "≤ 13×", detail
+        yield f"{change}, per iteration", detail
 
     problem, guess = base
     with Launches() as launches, HostReads() as reads:
@@ -114,7 +114,7 @@ def kernels(device: str, repeats: int) -> Iterator[Row]:
     steps, cg = finished.history["iteration"][-1], finished.history["effort"][-1]
     detail = f"{launches.count / steps:.0f} launches and {reads.count / steps:.1f} host reads"
     detail += f", with {cg / steps:.1f} CG steps"
-    yield "per Gauss-Newton iteration, M = 255", "few", detail
+    yield "per Gauss-Newton iteration, M = 255", detail
 
 
 def kolmogorov(device: str, repeats: int) -> Iterator[Row]:
@@ -131,6 +131,5 @@ def kolmogorov(device: str, repeats: int) -> Iterator[Row]:
             work += f" ({finished.stop.name.lower()})"
             yield (
                 label,
-                "< 2 GB",
                 f"{seconds:.2f} s per iteration; {work}; peak {peak_bytes(call) / 1e6:.0f} MB",
             )

@@ -45,6 +45,5 @@ def meshes(device: str, repeats: int) -> Iterator[Row]:
         elements, rational = median_seconds(*calls, repeats=min(repeats, 3))
         yield (
             label,
-            "",
             f"elements {elements:.2f} s; starting on the rational grid {rational:.2f} s",
         )

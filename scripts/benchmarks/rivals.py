@@ -12,17 +12,16 @@ import numpy as np
 from scipy.integrate import solve_bvp, solve_ivp, trapezoid
 from scipy.optimize import brentq
 
-LENGTH = 22.0
-NORM = np.sqrt(LENGTH / 2)  # |u| = NORM |b| for u = Σ b_k sin(2πkx / L)
 Path = Callable[[np.ndarray], np.ndarray]
 
 
 class SineModel:
     """The Galerkin equation for `modes` sine coefficients; states are columns."""
 
-    def __init__(self, modes: int) -> None:
+    def __init__(self, modes: int, length: float = 22.0) -> None:
+        self.length = length
         self.modes, k = modes, np.arange(1, modes + 1)
-        self.q = 2 * np.pi / LENGTH * k
+        self.q = 2 * np.pi / length * k
         self.growth = self.q**2 - self.q**4
         points = 3 * modes // 2 + 1
         phase = np.pi * np.outer(np.arange(points) + 0.5, k) / points
@@ -92,13 +91,14 @@ class Piece:
             (times, states, self.slope(times)),
             (later, *self.destination.tail(states[:, -1], -1, later)),
         ]
-        full, errors, speeds, length = SineModel(2 * len(states)), [], [], 0.0
+        full = SineModel(2 * len(states), self.origin.model.length)
+        errors, speeds, length = [], [], 0.0
         for clock, b, velocity in parts:
             error = full.f(np.vstack([b, 0 * b])) - np.vstack([velocity, 0 * b])
             errors.append(np.linalg.norm(error, axis=0).max())
             speeds.append(np.linalg.norm(velocity, axis=0).max())
-            length += NORM * trapezoid(np.linalg.norm(velocity, axis=0), clock)
-        return max(errors) / max(speeds), length
+            length += trapezoid(np.linalg.norm(velocity, axis=0), clock)
+        return max(errors) / max(speeds), length * np.sqrt(full.length / 2)
 
 
 def _collocate(first: End, last: End, mesh: np.ndarray, guess: Path, tol: float) -> Piece:
@@ -171,6 +171,18 @@ def by_collocation(origin: np.ndarray, destination: np.ndarray, settings: BvpSet
     return _collocate(
         End(full, origin), End(full, destination), meshed.mesh, meshed.path, settings.tol
     )
+
+
+def by_warm_starts(
+    origin: np.ndarray, destination: np.ndarray, settings: BvpSettings, lengths: np.ndarray
+) -> list[Piece]:
+    """For lengths from 22 on, each from the orbit and the mesh before it."""
+    pieces = [by_collocation(origin, destination, settings)]
+    for length in lengths[1:]:
+        model, last = SineModel(settings.modes, length), pieces[-1]
+        ends = End(model, last.origin.state), End(model, last.destination.state)
+        pieces.append(_collocate(*ends, last.mesh, last.path, settings.tol))
+    return pieces
 
 
 def by_shooting(

@@ -2,30 +2,29 @@
 
 import argparse
 import platform
-import subprocess
-import sys
-from collections.abc import Iterator
-from functools import partial
 
 import torch
-from against_rivals import Row, against_bvp, paper_grids
+from against_rivals import against_bvp, paper_grids, sweep
 from branches import branches
-from instruments import median_seconds
+from commands import commands, threads
 from kernels import kernels, kolmogorov
 from mesh_choice import meshes
 
 from torchorb.runtime.devices import find_device
 
-
-def start_up(device: str, repeats: int) -> Iterator[Row]:
-    command = [sys.executable, "-m", "torchorb", "--help"]
-    call = partial(subprocess.run, command, check=True, capture_output=True)
-    yield "`torchorb --help`", "< 0.5 s", f"{median_seconds(call, repeats=repeats)[0]:.2f} s"
-
-
 PARTS = {
     part.__name__: part
-    for part in (against_bvp, paper_grids, meshes, branches, kernels, start_up, kolmogorov)
+    for part in (
+        commands,
+        threads,
+        against_bvp,
+        sweep,
+        paper_grids,
+        meshes,
+        branches,
+        kernels,
+        kolmogorov,
+    )
 }
 
 
@@ -41,7 +40,7 @@ def main() -> None:
         parser.error(str(error))
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"{device} ({name}), {torch.get_num_threads()} threads, torch {torch.__version__}\n")
-    print("| measure | target | result |\n|---|---|---|")
+    print("| measure | result |\n|---|---|")
     for part in arguments.only:
         for row in PARTS[part](str(device), arguments.repeats):
             print(f"| {' | '.join(row)} |", flush=True)

@@ -19,6 +19,12 @@ from torchorb.solvers.methods import Descent, GaussNewton, Newton
 META = torch.device("meta")
 
 
+@pytest.fixture(autouse=True)
+def unsimulated(request):
+    if request.config.getoption("--pretend-gpu") and not request.node.get_closest_marker("cuda"):
+        pytest.skip("the simulation knows no third device")
+
+
 class OneDevice(TorchDispatchMode):
     """Rejects what CUDA rejects: operands on two devices, scalars and explicit copies aside."""
 
@@ -98,7 +104,7 @@ def test_host_reads_happen_only_at_checks(E, members, monkeypatch):
         return counter.count
 
     assert reads(Descent(0.01, 50), 150) == 1 + 3
-    assert reads(GaussNewton(1.0, 1e-12, 9), 3) == 1 + 3 * (1 + 2)
+    assert reads(GaussNewton(1.0, 1e-12, 9), 3) == 1 + 3 * (2 + 2)  # a step is read, and judged
 
 
 @pytest.mark.cuda

@@ -86,3 +86,9 @@ def test_dealiasing_gives_the_same_orbit(E):
 
 def test_a_small_budget_is_reported(ks, E):
     assert solve(ks, E[1], E[3], max_iterations=3).status == Status.OUT_OF_BUDGET
+
+
+def test_corrected_steps_follow_the_curved_valley_of_row_9(ks, E):
+    orbit = solve(ks, E[3], E[2], shift=0.25, bump="2*sin1")
+    assert orbit.arc_length == pytest.approx(ARC_LENGTHS[9], abs=1e-4)
+    assert orbit.history["iteration"][-1] < 45  # straight steps take 60

@@ -65,9 +65,7 @@ class BlockTridiagonal:
 
     def __init__(self, diagonal: Tensor, upper: Tensor) -> None:
         batch, count, size, _ = diagonal.shape
-        # Single precision rounds too coarsely for the order of sums to depend on the batch.
-        is_few = batch <= 4 and diagonal.dtype == torch.float64
-        dense_blocks = max(1, _DENSE_ROWS // (1 if is_few else 3) // size)
+        dense_blocks = max(1, (_DENSE_ROWS if batch <= 4 else _DENSE_ROWS // 3) // size)
         depth = max(0, math.ceil(math.log2((count + 1) / (dense_blocks + 1))))
         # Uncoupled blocks pad the count to a multiple of 2^depth, less one.
         padding = -(count + 1) % 2**depth

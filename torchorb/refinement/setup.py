@@ -86,9 +86,7 @@ def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> C
     if isinstance(mesh, RationalMesh):
         shortest_step = math.pi * float(mesh.scale) / (mesh.sections + 1)
         is_stiff = 0 < coupled < field.size and field.slowest_uncoupled() * shortest_step > math.pi
-        is_rough = curve.resolution and attempt.phase in (Phase.SCREEN, Phase.ROUGH)
-        precision = torch.float32 if is_rough else torch.float64
-        scheme = OnRational(field, coupled, is_stiff, attempt.phase != Phase.POLISH, precision)
+        scheme = OnRational(field, coupled, is_stiff, sawtooth=attempt.phase != Phase.POLISH)
     return CurveProblem(scheme, settings.free, field.shift_axes, attempt.folds)
 
 

@@ -26,7 +26,7 @@ class _Bars(Observer):
         self._members: dict[str, TaskID] = {}
         self._due = time.monotonic() + QUIET_SECONDS
 
-    def _greet(self) -> None:
+    def greet(self) -> None:
         """Not before solving begins, so that bad input gets one line and no more."""
         if greeting := self._greeting:
             self._greeting = ""
@@ -35,6 +35,7 @@ class _Bars(Observer):
     def _now_and_then(self, text: str) -> None:
         """A log shows no bars, and must not be silent for long."""
         if not self._progress.console.is_terminal and time.monotonic() >= self._due:
+            self.greet()
             self.note(f"... {text}")
 
     def note(self, text: str) -> None:
@@ -42,7 +43,6 @@ class _Bars(Observer):
         self._due = time.monotonic() + QUIET_SECONDS
 
     def stage(self, title: str, done: int, total: int) -> None:
-        self._greet()
         self._now_and_then(f"{title}: {done}/{total}" if total else f"{title}: step {done}")
         if not total:
             return
@@ -59,7 +59,7 @@ class _Bars(Observer):
     def checked(
         self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
-        self._greet()
+        self.greet()
         if len(tags):
             others = f" and {len(tags) - 1} more" * (len(tags) > 1)
             figures = f"step {records[0]['iteration']:.0f}, J_arc {records[0]['J_arc']:.1e}"
@@ -95,4 +95,5 @@ def progress_bars(greeting: str) -> Iterator[Observer]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as progress:
-        yield _Bars(progress, greeting)
+        yield (bars := _Bars(progress, greeting))
+        bars.greet()

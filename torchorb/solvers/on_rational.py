@@ -51,8 +51,6 @@ class OnRational(Scheme):
     stiff_rest: bool = False
     """Whether all uncoupled coordinates relax within one step of the grid."""
     sawtooth: bool = True
-    precision: torch.dtype = torch.float64
-    """Of the preconditioner's blocks. Single serves damped steps, and halves their memory."""
 
     @property
     def corrects_steps(self) -> bool:
@@ -109,9 +107,7 @@ class OnRational(Scheme):
         grid, scale = mesh.grid, mesh.scale
         if blocks is not None:
             square = blocks[:, :, :count]
-            leading = preconditioners.coupled(
-                grid, scale, square, damping, point.softening, self.precision
-            )
+            leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
             if count == self.field.size:
                 return leading
         rates = self.field.rates(point.x, free)

@@ -12,8 +12,6 @@ from torchorb.meshes.chebyshev import TimeGrid
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
 
-_RIDGES = {torch.float64: 1e-14, torch.float32: 2e-6}
-
 
 @lru_cache(maxsize=8)
 def _signs(rows: int, size: int, device: torch.device) -> Tensor:
@@ -45,12 +43,7 @@ def pointwise(grid: TimeGrid, scale: Tensor, shift: Tensor) -> Operator:
 
 
 def coupled(
-    grid: TimeGrid,
-    scale: Tensor,
-    blocks: Tensor,
-    damping: Tensor,
-    softening: Tensor | None = None,
-    dtype: torch.dtype = torch.float64,
+    grid: TimeGrid, scale: Tensor, blocks: Tensor, damping: Tensor, softening: Tensor | None = None
 ) -> Operator:
     """Invert a two-point version of the problem on the K leading coordinates.
 
@@ -60,9 +53,7 @@ def coupled(
     restores the sawtooth's cost in stiff rows and in the long intervals of the tails.
     Both terms are taken after the matrices `softening`, (batch, 1, K, K), if there are any.
     """
-    # In units of the grid's scale, so that single precision has the range.
-    blocks, damping = (blocks * scale.view(-1, 1, 1, 1)).to(dtype), (damping * scale**2).to(dtype)
-    weights = grid.weights.to(dtype).expand(len(blocks), -1)
+    weights = grid.weights * scale[:, None]
     roots = weights.sqrt()
     spans = torch.cat([weights[:, :1], roots[:, 1:] * roots[:, :-1], weights[:, -1:]], dim=1)
     rows = blocks.square().sum(-1)
@@ -78,13 +69,14 @@ def coupled(
     diagonal = blocks.mT @ ((own[:, 1:] + own[:, :-1])[..., None] * blocks)
     diagonal.addcmul_(inverse[:, 1:] + inverse[:, :-1], mass)
     # The last factor outweighs rounding, which could otherwise make a stiff block indefinite.
-    entries = diagonal.diagonal(dim1=-2, dim2=-1)
-    entries.add_((damping[:, None] * weights)[..., None]).mul_(1 + _RIDGES[dtype])
+    diagonal.diagonal(dim1=-2, dim2=-1).add_((damping[:, None] * weights)[..., None]).mul_(
+        1 + 1e-14
+    )
     upper = blocks[:, :-1].mT @ (shared[:, 1:-1, :, None] * blocks[:, 1:])
     upper.add_(drift[:, 1:] - drift[:, :-1].mT, alpha=0.5).addcmul_(
         inverse[:, 1:-1], mass, value=-1
     )
-    factors, roots = BlockTridiagonal(diagonal, upper), (roots * scale[:, None])[..., None]
+    factors, roots = BlockTridiagonal(diagonal, upper), roots[..., None]
     return lambda r: roots * factors.solve(roots * r)
 
 
