@@ -111,3 +111,40 @@ def ks_defect(orbit):
     square = np.fft.rfft(np.fft.irfft(u, norm="forward") ** 2, norm="forward")
     error = (q**2 - q**4) * u - 0.5j * q * square - velocity
     return np.linalg.norm(error, axis=1).max() / np.linalg.norm(velocity, axis=1).max()
+
+
+def clocked_front(**parameters):
+    """Nagumo's front (v, w) at speed q² + p, beside an oscillator whose frequency is 2 + v."""
+
+    def f(u, a, p, q):
+        x, y, v, w = u.unbind(-1)
+        growth, turn = 1 - x * x - y * y, 2 + v
+        front = (q * q + p) * w - v * (1 - v) * (v - a)
+        return torch.stack([growth * x - turn * y, growth * y + turn * x, w, front], dim=-1)
+
+    system = torchorb.ODE(f, 4, {"a": 0.25, "p": 0.0, "q": 0.6} | parameters)
+    angles = np.linspace(0, 2 * np.pi, 30)
+    laps = [
+        (angles / (2 + v), np.c_[np.cos(angles), np.sin(angles), 0 * angles + v, 0 * angles])
+        for v in (0, 1)
+    ]
+    high, low = torchorb.cycles(system, guess=laps)
+    return system, low, high
+
+
+def ks_steps(u, duration, L=22.0, nu=1.0):
+    """Kuramoto-Sivashinsky states (count, points) a while later, by scipy alone."""
+    from scipy.integrate import solve_ivp
+
+    points = u.shape[1]
+    q = 2 * np.pi / L * np.arange(points // 2 + 1)
+
+    def f(_, values):
+        modes = np.fft.rfft(values, axis=0, norm="forward")
+        fine = np.fft.irfft(modes[:-1], 2 * points, axis=0, norm="forward")
+        square = np.fft.rfft(fine**2, axis=0, norm="forward")[: len(q)]
+        change = (q**2 - nu * q**4)[:, None] * modes - 0.5j * q[:, None] * square
+        return np.fft.irfft(change, axis=0, norm="forward")
+
+    options = {"method": "Radau", "rtol": 1e-9, "atol": 1e-10, "vectorized": True}
+    return np.array([solve_ivp(f, (0, duration), each, **options).y[:, -1] for each in u])

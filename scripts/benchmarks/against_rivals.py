@@ -122,7 +122,7 @@ def sweep(device: str, repeats: int) -> Iterator[Row]:
     gap = max(abs(arcs - [orbit.arc_length for orbit in results["ours"]]))
     yield (
         "row 5 at 64 lengths against solve_bvp from warm starts",
-        f"{bvp / blends:.1f}×: torchorb {blends:.0f} s from blends and {warm:.0f} s from one orbit, "
+        f"{bvp / blends:.1f}×: torchorb {blends:.0f} s from blends, {warm:.0f} s from one orbit, "
         f"{sum(orbit.converged for orbit in results['ours'])} converged; solve_bvp {bvp:.0f} s, "
         f"defects up to {defects.max():.0e}; arc lengths within {gap:.0e}",
     )

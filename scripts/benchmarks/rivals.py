@@ -212,7 +212,7 @@ def by_shooting(
 
     arrival.terminal, target = True, distance
     if (values.real > 0).sum() == 1:
-        return fly(0.0, rtol)[1]  # the caller's sign of the eigenvector is the right one
+        return fly(np.pi * (leading.real @ (last.state - first.state) < 0), rtol)[1]
 
     def miss(piece: Piece) -> float:
         return float(last.components(1)[0] @ (piece.path(piece.mesh[-1]) - last.state))

@@ -9,6 +9,7 @@ from torchorb.api.inputs import State, SystemOrName, identify, load_system, read
 from torchorb.api.outputs import Folder, outputs, run_settings
 from torchorb.api.stored import OrbitOrFile, orbit_with_system, plot
 from torchorb.equations.base import System
+from torchorb.errors import InputError
 from torchorb.io.branch_files import write_branch
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.settings import Settings
@@ -76,6 +77,8 @@ def continue_orbit(
     `two_pulse`, the branch is that of a two-pulse orbit beside the given loop.
     """
     start, equation = orbit_with_system(orbit, system)
+    if two_pulse and start.ends:
+        raise InputError("a two-pulse orbit is sought beside a loop to an equilibrium only")
     if not settings.free:
         earlier = start.settings.get("free", ())
         settings = replace(settings, free=tuple(name for name in earlier if name != parameter))

@@ -14,9 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.closing import carried
+from torchorb.ends.cycle_search import find_cycles
 from torchorb.ends.equilibrium import Equilibrium, followed, holding, polish_ends
 from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
+from torchorb.ends.motions import Cycle, Motion, Wave
+from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.bumps import named_bump
@@ -27,16 +31,19 @@ from torchorb.io.references import split_reference
 from torchorb.io.system_file import find_system
 from torchorb.refinement.observer import SILENT, Observer
 from torchorb.refinement.orbit import Orbit
+from torchorb.refinement.span_orbits import motion_of, record_of
 from torchorb.spaces.base import Resolved, States
+from torchorb.studies.moving import MovingRequest
 from torchorb.studies.request import Request
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Generators
 
 SystemOrName = str | os.PathLike[str] | System
-State = str | os.PathLike[str] | Equilibrium | Sequence[float] | np.ndarray | Tensor
+State = str | os.PathLike[str] | Equilibrium | Motion | Sequence[float] | np.ndarray | Tensor
 """A label ("E1"), a file ("states.csv:E1"), an equilibrium, or values in physical space."""
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
 """A file, an earlier orbit, or the pair (times, states)."""
+_FEW_GUESSES = 32
 _EXTENSION = re.compile(r"\.[A-Za-z]\w{0,4}(?=:|$)")
 
 
@@ -85,7 +92,7 @@ def _digest(*arrays: Any) -> str:
 
 def read_state(system: System, state: State) -> tuple[str, States]:
     """A name for the state, and its modes as given."""
-    if isinstance(state, Equilibrium):
+    if isinstance(state, Equilibrium | Motion):
         return state.label, fitting.state_from_array(system, state.u)
     values: Any = state
     if isinstance(state, str | os.PathLike):
@@ -121,6 +128,58 @@ class Inputs:
         found = find_equilibria(self.system, device=self.device, progress=self.observer)
         self.system = found[0].system if found else self.system
         return found
+
+    @cached_property
+    def landmarks(self) -> list[Equilibrium]:
+        """Where trajectories start from: the equilibria of a short search, or else zero."""
+        found = find_equilibria(self.system, _FEW_GUESSES, 0, self.device, self.observer)
+        self.system = found[0].system if found else self.system
+        zero = self.system.from_physical(torch.zeros(self.system.space().shape).double())
+        return found or [Equilibrium.at(self.system, zero)]
+
+    @cached_property
+    def waves(self) -> list[Wave]:
+        known = self.landmarks
+        return find_waves(self.system, known, device=self.device, progress=self.observer)
+
+    @cached_property
+    def cycles(self) -> list[Cycle]:
+        known = self.landmarks
+        return find_cycles(self.system, known, device=self.device, progress=self.observer)
+
+    def motion(self, state: State) -> Motion | None:
+        """The wave or the cycle that a state names, if it names one."""
+        if isinstance(state, Motion):
+            is_own = state.system.is_like(self.system)
+            return state if is_own else motion_of(self.system, record_of(state), state.label)
+        if not isinstance(state, str | os.PathLike):
+            return None
+        if re.fullmatch(r"[WC]\d+", text := os.fspath(state)):
+            kind, listed = ("waves", self.waves) if text[0] == "W" else ("cycles", self.cycles)
+            if not 1 <= int(text[1:]) <= len(listed):
+                raise InputError(
+                    f"unknown label {text}: {len(listed)} {kind} were found; "
+                    f"a longer search by `torchorb {kind}` gives files, which serve as states too"
+                )
+            return listed[int(text[1:]) - 1]
+        record = states.read_end(text)
+        return motion_of(self.system, record, Path(text).name) if record else None
+
+    def any_ends(self, given: Sequence[State]) -> list[Equilibrium | Motion]:
+        motions = [self.motion(state) for state in given]
+        resting = iter(self.ends([s for s, m in zip(given, motions, strict=True) if not m]))
+        return [motion or next(resting) for motion in motions]
+
+    def _moving_request(self, member: Member, prefix: str) -> MovingRequest | None:
+        given = [self.motion(state) or state for state in (member.origin, member.destination)]
+        if not any(isinstance(state, Motion) for state in given):
+            return None
+        if member.shift is not None or member.bump is not None:
+            raise InputError("with a wave or a cycle as an end there is no shift or bump to give")
+        ends = self.any_ends(given)
+        first, last = (end if isinstance(end, Motion) else Wave.at_rest(end) for end in ends)
+        name = prefix + "-".join(safe_name(_EXTENSION.sub("", e.label))[:24] for e in (first, last))
+        return MovingRequest(name, first, last, self.guess(member.guess), _described(member))
 
     def symmetries(self, given: Sequence[str]) -> Generators:
         """Elements of the system's group, or their half-length translates, as they are printed."""
@@ -201,7 +260,7 @@ class Inputs:
             return ends
         return None
 
-    def _guess(self, guess: Guess | None) -> Orbit | Samples | None:
+    def guess(self, guess: Guess | None) -> Orbit | Samples | None:
         if guess is None:
             return None
         if isinstance(guess, Orbit):
@@ -237,7 +296,9 @@ class Inputs:
                 for end, flag in zip(ends, is_followed, strict=True)
             )
             inputs = Inputs(system, self.device, SILENT)
-            return inputs.request(replace(plain, origin=first, destination=last), prefix, free)
+            return inputs._resting_request(
+                replace(plain, origin=first, destination=last), prefix, free
+            )
 
         is_named = [is_label(end) or isinstance(end, Equilibrium) for end in ends]
         try:
@@ -248,14 +309,25 @@ class Inputs:
             request = request_with([True, True])
         return replace(request, given=_described(member), movable=not all(is_named))
 
-    def request(self, member: Member, prefix: str = "", free: tuple[str, ...] = ()) -> Request:
+    def request(
+        self, member: Member, prefix: str = "", free: tuple[str, ...] = ()
+    ) -> Request | MovingRequest:
+        if moving := self._moving_request(member, prefix):
+            if not member.parameters:
+                return moving
+            system = load_system(self.system, member.parameters)
+            first, last = (carried(end, system) for end in (moving.origin, moving.destination))
+            return replace(moving, origin=first, destination=last)
         if member.parameters:
             return self._with_own_parameters(member, prefix, free)
+        return self._resting_request(member, prefix, free)
+
+    def _resting_request(self, member: Member, prefix: str, free: tuple[str, ...]) -> Request:
         if member.shift is not None and not math.isfinite(member.shift):
             raise InputError(f"the shift must be finite, not {member.shift}")
         if member.bump is not None and member.guess is not None:
             raise InputError("give a bump or a guess, not both")
-        guess = self._guess(member.guess)
+        guess = self.guess(member.guess)
         ends = member.origin, member.destination
         origin, destination = self._ends_on_fold(member, free) or self.ends(ends)
         bump = named_bump(member.bump, origin) if isinstance(member.bump, str) else None
@@ -285,7 +357,7 @@ def identify(value: Any) -> Any:
         path = split_reference(os.fspath(value))[0]
         content = f" {_digest(np.fromfile(path, np.uint8))}" if path.is_file() else ""
         return Path(value).name + content if content else os.fspath(value)
-    if isinstance(value, Orbit | Equilibrium):
+    if isinstance(value, Orbit | Equilibrium | Motion):
         return _digest(value.u)
     if value is None or isinstance(value, int | float):
         return value

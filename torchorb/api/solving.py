@@ -4,6 +4,7 @@ With `out`, results, checkpoints and TensorBoard logs go to that folder, and the
 With `progress`, bars and notes go to standard error.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,8 +23,9 @@ from torchorb.api.inputs import (
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.stored import plot
-from torchorb.ends.equilibrium import prepare_eigenvalues
+from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
 from torchorb.ends.finding import Equilibria, find_equilibria
+from torchorb.ends.motions import Motion, Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import read_orbit, write_equilibrium
@@ -34,7 +36,8 @@ from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
 from torchorb.runtime.threads import frugal
 from torchorb.studies import connect as connecting
-from torchorb.studies import paper
+from torchorb.studies import moving, paper
+from torchorb.studies.moving import MovingRequest
 from torchorb.studies.request import Request, require_manifolds
 from torchorb.studies.search.cluster import OnCluster, dask_client
 from torchorb.studies.search.coordinator import Coordinator
@@ -43,6 +46,7 @@ from torchorb.studies.search.forks import forked, forks_for
 from torchorb.studies.search.plan import default_batch_size, make_plan, require_few
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
+from torchorb.studies.search.voyages import plan_voyages
 
 _DEFAULTS = Settings()
 
@@ -94,7 +98,7 @@ def equilibria(
     return found
 
 
-def _as_begun(request: Request, output: Outputs) -> Request:
+def _as_begun(request: Request | MovingRequest, output: Outputs) -> Request | MovingRequest:
     """Under its former name, if the run folder knows it by that."""
     places = (output.run.orbit_path, output.run.checkpoint_path) if output.run else ()
     is_known = any(place(request.former_name).exists() for place in places)
@@ -102,7 +106,7 @@ def _as_begun(request: Request, output: Outputs) -> Request:
 
 
 def _solve(
-    system: System, requests: list[Request], settings: Settings, output: Outputs
+    system: System, requests: Sequence[Request | MovingRequest], settings: Settings, output: Outputs
 ) -> list[Orbit]:
     """Solve the requests that the run folder, if any, does not already hold."""
     done: dict[str, Orbit] = {}
@@ -116,8 +120,12 @@ def _solve(
             output.observer.note(f"{request.name}: resuming from its checkpoint")
         else:
             pending.append(request)
-    solved = connecting.connect(system, pending, settings, output.observer)
-    done |= {request.name: orbit for request, orbit in zip(pending, solved, strict=True)}
+    resting = [request for request in pending if isinstance(request, Request)]
+    solved = connecting.connect(system, resting, settings, output.observer)
+    done |= {request.name: orbit for request, orbit in zip(resting, solved, strict=True)}
+    for request in pending:
+        if isinstance(request, MovingRequest):
+            done[request.name] = moving.connect(request, settings, output.observer)
     return [done[request.name] for request in requests]
 
 
@@ -199,11 +207,29 @@ def _executor(
     if workers is not None or scheduler is not None:
         with dask_client(workers, scheduler, device, observer) as client:
             yield OnCluster(context, client)
-    elif (count := forks_for(len(context.plan.members))) > 1:
+    elif (count := forks_for(len(context.plan.members), len(context.voyages.routes))) > 1:
         with forked(context, count, observer) as executor:
             yield executor
     else:
         yield InProcess(context, observer)
+
+
+def _ends_of_search(
+    inputs: Inputs, origin: State | None, destination: State | None, also: Sequence[State]
+) -> tuple[list[Equilibrium | Motion], list[Equilibrium | Motion]]:
+    given = [state for state in (origin, destination) if state is not None]
+    if also and len(given) == 2:
+        raise InputError("with both ends given there is nothing for --also to add to")
+    every = [*inputs.equilibria, *also] if len(given) < 2 else []
+    ends = inputs.any_ends([*every, *given])
+    listed, named = (
+        list({end.label: end for end in ends[: len(every)]}.values()),
+        ends[len(every) :],
+    )
+    require_manifolds(
+        None if origin is None else named[0], None if destination is None else named[-1]
+    )
+    return listed if origin is None else named[:1], listed if destination is None else named[-1:]
 
 
 @frugal
@@ -217,6 +243,7 @@ def search(
     shifts: int = 4,
     seed: int = 0,
     symmetries: Sequence[str] = (),
+    also: Sequence[State] = (),
     batch_size: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -225,6 +252,7 @@ def search(
 ) -> Network:
     """Look for orbits between all pairs of equilibria, or from or to the given ones.
 
+    `also` adds states, such as waves and cycles, to the equilibria.
     Each symmetric subspace gets `seeds` members; outside them, `seeds` for each of `shifts`.
     `symmetries`, written as in `Orbit.symmetry`, restrict the search to the states that they fix.
     `workers` starts a local Dask cluster, and `scheduler` joins an existing one.
@@ -239,36 +267,37 @@ def search(
     device = find_device(settings.device)
     request = {"from": identify(origin), "to": identify(destination)}
     symmetries = [symmetries] if isinstance(symmetries, str) else list(symmetries)
+    also = [also] if isinstance(also, str) else list(also)
     request |= {"symmetries": symmetries} if symmetries else {}
+    request |= {"also": list(map(identify, also))} if also else {}
     record = run_settings(
         "search", system, settings, **request, seeds=seeds, shifts=shifts, seed=seed
     )
     with outputs(progress, settings) as output:
         output.open_folder(out, record)
         inputs = Inputs(system, device, output.observer)
-        within, every = (
-            inputs.symmetries(symmetries),
-            inputs.equilibria if origin is None or destination is None else [],
-        )
-        ends = inputs.ends(
-            [*every, *(state for state in (origin, destination) if state is not None)]
-        )
-        system, listed, given = inputs.system, ends[: len(every)], ends[len(every) :]
-        origins = listed if origin is None else given[:1]
-        destinations = listed if destination is None else given[-1:]
-        require_manifolds(
-            None if origin is None else given[0], None if destination is None else given[-1]
-        )
-        states = list({state.label: state for state in (*origins, *destinations)}.values())
+        within = inputs.symmetries(symmetries)
+        origins, destinations = _ends_of_search(inputs, origin, destination, also)
+        system, nodes = inputs.system, {e.label: e for e in (*origins, *destinations)}.values()
         pairs = list(product(origins, destinations))
-        plan = make_plan(pairs, seeds, shifts, seed, len(settings.free), within)
-        wanted = [(a.label, b.label) for a, b in pairs] if given else None
+        resting = [pair for pair in pairs if not any(isinstance(e, Motion) for e in pair)]
+        plan = make_plan(resting, seeds, shifts, seed, len(settings.free), within)
+        motions = {e.label: e if isinstance(e, Motion) else Wave.at_rest(e) for e in nodes}
+        others = [(motions[a.label], motions[b.label]) for a, b in pairs if (a, b) not in resting]
+        if others:
+            moving.require_fit(settings)
+        voyages = replace(
+            plan_voyages(others, settings.free, within), ranks=math.ceil(seeds / 2), seed=seed,
+            first_member=3 * len(plan.members), first_route=len(plan.routes),
+        )  # fmt: skip
+        is_open = origin is None and destination is None
+        wanted = None if is_open else [(a.label, b.label) for a, b in pairs]
         if workers and device.type == "cuda":  # each worker sees only its own GPU
             settings = replace(settings, device="cuda")
-        context = Context(
-            system, states, plan, settings, batch_size or default_batch_size(system, device)
-        )
-        journal = FolderJournal(output.run, states, system.space()) if output.run else Journal()
+        states = [state for state in nodes if isinstance(state, Equilibrium)]
+        batch_size = batch_size or default_batch_size(system, device)
+        context = Context(system, states, plan, settings, batch_size, voyages)
+        journal = FolderJournal(output.run, [*nodes], system.space()) if output.run else Journal()
         output.log(settings, crowded=True)
         with _executor(context, workers, scheduler, device, output.observer) as executor:
             network = Coordinator(context, wanted, executor, journal, output.observer).run()

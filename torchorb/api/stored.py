@@ -84,8 +84,8 @@ def plot(
         return orbit_figures.draw_orbit(orbit, Path(out or file.parent), file.stem)
     run = RunFolder(Path(target))
     folder, settings, pictures = Path(out or run.path), read_settings(run.path), []
-    if settings.get("command") == "equilibria":
-        raise InputError(f"{target} holds equilibria, whose pictures are drawn when they are found")
+    if settings.get("command") in ("equilibria", "waves", "cycles"):
+        raise InputError(f"{target} holds states, whose pictures are drawn when they are found")
     found = run.orbits()
     if settings.get("command") == "search":
         nodes = read_json(run.path / "equilibria.json")

@@ -16,7 +16,7 @@ from torchorb.cli.startup import load_libraries
 from torchorb.errors import InputError
 
 app = typer.Typer(
-    help="Connecting orbits between equilibria of ODEs and PDEs.\n\n"
+    help="Connecting orbits between invariant states of ODEs and PDEs.\n\n"
     "Exit status: 0 success, 1 no orbit found or confirmed, 2 bad input.",
     add_completion=False,
     rich_markup_mode=None,
@@ -86,6 +86,74 @@ def equilibria(
 
 
 @app.command()
+def waves(
+    system: o.System,
+    parameters: o.Parameters = None,
+    guesses: Annotated[int | None, Option(help="Starts; more find more waves.")] = None,
+    starts: Annotated[
+        list[str] | None,
+        Option("--from", metavar="STATE", help="Polish this state too. Repeat for several."),
+    ] = None,
+    seed: o.Seed = 0,
+    dealias: o.Dealias = None,
+    device: o.Device = "auto",
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find travelling waves, and their eigenvalues in the moving frame."""
+    load_libraries()
+    from torchorb.cli import printing
+
+    loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
+    with _folder(out, f"waves-{loaded.name}") as folder:
+        found = torchorb.waves(
+            loaded, guesses=guesses, starts=starts or (), seed=seed, device=device, out=folder,
+            progress=True,
+        )  # fmt: skip
+    printing.motions(found, "waves", folder, as_json)
+    _finish(bool(found))
+
+
+@app.command()
+def cycles(
+    system: o.System,
+    parameters: o.Parameters = None,
+    guess: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="Rows of time and state over one lap. Repeat for several."),
+    ] = None,
+    max_period: Annotated[
+        float | None, Option(help="Default: 2.5 times the shortest that is found.")
+    ] = None,
+    guesses: Annotated[int | None, Option(help="Loops to try; more find more cycles.")] = None,
+    starts: Annotated[
+        list[str] | None,
+        Option("--from", metavar="STATE", help="Look around this equilibrium. Repeat for several."),
+    ] = None,
+    symmetries: o.Symmetries = None,
+    level: Annotated[float | None, Option(help="The value of the first integral.")] = None,
+    seed: o.Seed = 0,
+    dealias: o.Dealias = None,
+    device: o.Device = "auto",
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find periodic orbits and their Floquet multipliers."""
+    load_libraries()
+    from torchorb.cli import printing
+
+    loaded = torchorb.load_system(system, o.parameter_values(parameters), dealias=dealias)
+    with _folder(out, f"cycles-{loaded.name}") as folder:
+        found = torchorb.cycles(
+            loaded, guess=guess, max_period=max_period, guesses=guesses, level=level, seed=seed,
+            starts=starts or (), symmetries=symmetries or (), device=device, out=folder,
+            progress=True,
+        )  # fmt: skip
+    printing.motions(found, "cycles", folder, as_json)
+    _finish(bool(found))
+
+
+@app.command()
 def connect(
     system: o.System,
     origin: o.Origin = None,
@@ -127,7 +195,7 @@ def connect(
     out: o.Out = None,
     as_json: o.Json = False,
 ) -> None:
-    """Compute an orbit between two equilibria."""
+    """Compute an orbit between two equilibria, waves or cycles."""
     if origin is None or destination is None:
         raise InputError("connect needs both --from and --to")
     shifts = [o.number(text, "--shift") for text in shift or []]
@@ -166,9 +234,10 @@ def search(
     ] = 4,
     seeds: Annotated[int, Option(help="Random members for each subspace and shift.")] = 8,
     seed: o.Seed = 0,
-    symmetries: Annotated[
+    symmetries: o.Symmetries = None,
+    also: Annotated[
         list[str] | None,
-        Option("--symmetry", metavar="TEXT", help="Keep this symmetry, such as '-u(-x)'."),
+        Option(metavar="STATE", help="Add a wave, a cycle or another state. Repeat for several."),
     ] = None,
     free: o.Free = None,
     parameters: o.Parameters = None,
@@ -195,7 +264,7 @@ def search(
     with _folder(out, f"search-{loaded.name}") as folder:
         network = torchorb.search(
             loaded, origin, destination, settings, seeds=seeds, shifts=shifts, seed=seed,
-            symmetries=symmetries or (), batch_size=batch_size, workers=workers,
+            symmetries=symmetries or (), also=also or (), batch_size=batch_size, workers=workers,
             scheduler=scheduler, out=folder, progress=True,
         )  # fmt: skip
     printing.orbits(

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from torchorb.errors import InputError
 
 MAX_MEMBERS = 10_000
-_STATE = "A label (E1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for one column)."
+_STATE = "A label (E1, W1, C1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for a column)."
 
 System = Annotated[
     str,
@@ -37,6 +37,10 @@ Origin = Annotated[str | None, Option("--from", metavar="STATE", help=_STATE)]
 Destination = Annotated[str | None, Option("--to", metavar="STATE", help="Like --from.")]
 Free = Annotated[
     list[str] | None, Option("--free", metavar="NAME", help="Solve for this parameter too.")
+]
+Symmetries = Annotated[
+    list[str] | None,
+    Option("--symmetry", metavar="TEXT", help="Keep this symmetry, such as '-u(-x)'."),
 ]
 Method = Annotated[str, Option(help="gauss-newton, or the paper's descent.")]
 Preconditioner = Annotated[str, Option(help="coarse or diagonal.")]

@@ -18,7 +18,7 @@ from torchorb.studies.verify import Verification
 
 _ORBIT_FIELDS = (
     "parameters J_arc defect error parameter_errors arc_length seconds shift symmetry "
-    "family_dimension mesh N M S device advice"
+    "family_dimension unstable_dimensions mesh N M S device advice"
 )
 _WIDTH = 80
 _MINOR = (
@@ -28,6 +28,7 @@ _MINOR = (
     "M",
     "end_residual",
     "drift",
+    "unstable",
     "shift",
     "file",
     "from",
@@ -35,7 +36,7 @@ _MINOR = (
     "defect",
 )
 """The order in which columns give way; those that tell the rows apart stay."""
-_TEXT = ("from", "to", "file", "leading", "state")
+_TEXT = ("from", "to", "file", "leading", "state", "closing")
 
 
 def _finite(value: Any) -> Any:
@@ -72,7 +73,8 @@ def _print_table(rows: Sequence[Mapping[str, Any]]) -> None:
 
     for key in _MINOR:
         is_said = key in ("from", "to", "shift") and len(set(columns.get(key, ()))) > 1
-        if key in columns and excess() > 0 and not is_said and (key != "file" or "from" in rows[0]):
+        is_said |= key in ("file", "unstable") and "from" not in rows[0]
+        if key in columns and excess() > 0 and not is_said:
             del columns[key]
     widths = {key: size(key) for key in columns}
     wrapping = [key for key in columns if key.split()[0] in _TEXT]
@@ -121,6 +123,7 @@ def _row(orbit: Orbit, shown: Sequence[str]) -> dict[str, Any]:
         "defect": f"{orbit.defect:.1e}",
         "error": _figure(orbit.error),
         "arc length": f"{orbit.arc_length:.7g}",
+        "unstable": "→".join(map(str, orbit.unstable_dimensions)),
         "family": f"dim {orbit.family_dimension}" if orbit.family_dimension else "",
         "N×M" if orbit.N else "M": f"{orbit.N}×{orbit.M}" if orbit.N else orbit.M,
         "seconds": f"{orbit.seconds:.2f}",
@@ -162,18 +165,15 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
             "file": folder / f"{state.label}.nc",
             "eigenvalues": [[v.real, v.imag] for v in leading],
         }
-        values = [
-            f"{v.real:.4g}" + (f"±{v.imag:.4g}i" if v.imag > 1e-7 * abs(v) else "")
-            for v in state.leading_eigenvalues[: max(state.unstable_dimension, 1)]
-            if v.imag >= -1e-7 * abs(v)
-        ]
         row = {
             "label": state.label,
             "energy": f"{state.energy:.6g}",
             "unstable": state.unstable_dimension,
         }
         row["neutral"] = state.neutral_dimension
-        row["leading eigenvalues"] = ", ".join(values[:6]) + ", ..." * (len(values) > 6)
+        row["leading eigenvalues"] = _complex_text(
+            state.leading_eigenvalues[: max(state.unstable_dimension, 1)]
+        )
         if not state.resolution and len(state.u) <= 8:
             heading = f"state ({','.join(state.system.names)})" if state.system.names else "state"
             entry["state"], row[heading] = state.u.tolist(), ", ".join(f"{v:.8g}" for v in state.u)
@@ -195,6 +195,50 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
         f"{found.remark}\nResults are in {folder}"
         if found
         else "No equilibrium was found; try more --guesses."
+    )
+
+
+def _complex_text(values: Any) -> str:
+    texts = [
+        f"{v.real:.4g}" + (f"±{v.imag:.4g}i" if v.imag > 1e-7 * abs(v) else "")
+        for v in values
+        if v.imag >= -1e-7 * abs(v)
+    ]
+    return ", ".join(texts[:6]) + ", ..." * (len(texts) > 6)
+
+
+def motions(found: Any, kind: str, folder: Path, as_json: bool) -> None:
+    """`kind` is "waves" or "cycles"."""
+    own = ("speed", "frequency") if kind == "waves" else ("period", "shift", "closing")
+    spectral, entries, rows = "eigenvalues" if kind == "waves" else "multipliers", [], []
+    for end in found:
+        names = (
+            "label",
+            *own,
+            "energy",
+            "unstable_dimension",
+            "neutral_dimension",
+            "defect",
+            "error",
+        )
+        values, count = getattr(end, spectral), end.unstable_dimension
+        entry: dict[str, Any] = {name: getattr(end, name) for name in names}
+        entry["file"] = folder / f"{end.label}.nc"
+        entries.append(entry | {spectral: [[v.real, v.imag] for v in values[: max(count, 10)]]})
+        row = {"label": end.label, own[0]: f"{entry[own[0]]:.10g}"}
+        row[own[1]] = f"{entry[own[1]]:.7g}" if entry[own[1]] else ""
+        row["closing"] = entry.get("closing", "none").replace("none", "") * (not entry[own[1]])
+        row |= {"energy": f"{end.energy:.6g}", "unstable": count, "error": _figure(end.error)}
+        leading = values[~end.splitting().trivial][: max(count, 1)]
+        rows.append(row | {f"leading {spectral}": _complex_text(leading)})
+    if as_json:
+        _print_json({kind: entries, "remarks": [found.remark], "out": folder})
+        return
+    _print_table(rows)
+    print(
+        *filter(None, [found.remark]),
+        f"Results are in {folder}" if found else f"No {kind} were found.",
+        sep="\n",
     )
 
 

@@ -55,6 +55,9 @@ class Route:
     def spectra(self) -> tuple[Spectrum, Spectrum]:
         return self.origin.spectrum(self.symmetries), self.destination.spectrum(self.symmetries)
 
+    def unstable_dimensions(self) -> tuple[int, ...]:
+        return tuple(len(each.unstable) for each in self.spectra())
+
     def tails(self) -> tuple[Tail, Tail]:
         """From the slowest eigenvalue by which an orbit can leave, and by which it can arrive."""
         first, last = self.spectra()

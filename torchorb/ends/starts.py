@@ -47,8 +47,11 @@ def vector_starts(space: Space, count: int, random: np.random.Generator) -> Star
 class FieldStarts:
     """Starts for a PDE, sized by the distance from `base` at which it is fully nonlinear."""
 
-    def __init__(self, base: Equilibrium, random: np.random.Generator) -> None:
-        system = base.system
+    def __init__(
+        self, base: Equilibrium, random: np.random.Generator, movable: bool = False
+    ) -> None:
+        """`movable` keeps to the subspaces in which a state can travel."""
+        system, self._movable = base.system, movable
         self._space, self._base, self._random = system.space(), base, random
         self._whole = self._space.coordinates()
         self._size = max(natural_size(base), 0.3 * float(system.norm(base)))
@@ -117,7 +120,8 @@ class FieldStarts:
         space = self._space
         halves = [space.step(axis, 0.5) for axis in space.translation_axes]
         groups = subgroups(space.identity, (*space.generators, *halves))
-        return [each for group in groups if (each := space.coordinates(group)).size]
+        every = map(space.coordinates, groups)
+        return [each for each in every if each.size and (each.shift_axes or not self._movable)]
 
     def beside(self, states: Sequence[Resolved]) -> Starts:
         """Steps from known states along their softest directions, where branches part or turn.

@@ -198,6 +198,10 @@ class System(ABC):
         is_symmetric = (ahead - back).norm(dim=-1) <= 1e-10 * ahead.norm(dim=-1)
         return bool(is_symmetric.all()) and not field.space.angles
 
+    def conserved(self, u: Tensor) -> Tensor:
+        """The declared first integral at states in physical space."""
+        raise InputError(f"{self.name} declares no first integral")
+
     def level(self, state: Resolved) -> float | None:
         """The value of the declared first integral."""
         return None

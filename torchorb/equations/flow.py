@@ -46,10 +46,17 @@ def by_lsoda(
     return torch.tensor(result, device=x.device).view(len(times), *start.shape).transpose(0, 1)
 
 
-def _by_implicit_steps(
-    rhs: Callable[[Tensor], Tensor], x: Tensor, times: np.ndarray, radius: float
+def by_implicit_steps(
+    rhs: Callable[[Tensor], Tensor],
+    x: Tensor,
+    times: np.ndarray,
+    radius: float,
+    rests: bool = True,
 ) -> Tensor:
-    """To the accuracy of a guess, each member at its own pace."""
+    """To the accuracy of a guess, each member at its own pace.
+
+    One that stops early rests at its last state, or else is NaN from there on.
+    """
     from scipy.interpolate import CubicHermiteSpline
 
     def velocity(states: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -62,7 +69,7 @@ def _by_implicit_steps(
     for index, path in enumerate(map(paths.member, range(len(x)))):
         if len(path.times) > 1:
             spline = CubicHermiteSpline(path.times, path.x, path.velocity)
-            result[index] = spline(times.clip(0, path.times[-1]))
+            result[index] = spline(times.clip(0, path.times[-1] if rests else None), 0, False)
     return torch.tensor(result, device=x.device)
 
 
@@ -135,7 +142,7 @@ def by_exponentials(
                 count = max(1, count // 2) if gap < tolerance / 4 else count
                 break
             if count >= _STIFF_COUNT and radius < np.inf and x.shape[-1] <= _IMPLICIT_SIZE:
-                return _by_implicit_steps(rhs, x, times, radius)
+                return by_implicit_steps(rhs, x, times, radius)
             rough, count = fine, 2 * count
         alive = alive & ((pack(fine) - x[:, None]).norm(dim=-1, keepdim=True) < radius)
         u = torch.where(alive, fine, u)

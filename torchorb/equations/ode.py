@@ -108,20 +108,21 @@ class ODE(System):
             ):
                 raise InputError(f"component {index} is not an angle: f lacks the period 2π in it")
         if self._integral is not None:
-            slopes = autodiff.linearize(self._conserved, u).adjoint(torch.ones_like(u[..., 0]))
+            slopes = autodiff.linearize(self.conserved, u).adjoint(torch.ones_like(u[..., 0]))
             terms = (slopes * f(u)).nan_to_num(0, 0, 0)
             if not terms.sum(-1).abs().max() < 1e-9 * terms.abs().max():
                 raise InputError(f"integral is constant, or {self.name} does not conserve it")
 
-    def _conserved(self, u: Tensor) -> Tensor:
-        assert self._integral is not None
+    def conserved(self, u: Tensor) -> Tensor:
+        if self._integral is None:
+            return super().conserved(u)
         value = usercode.call(self._integral, u.clone(), **self.parameter_tensors(u.device))
         return usercode.require_like(value, u[..., 0], "integral")
 
     def level(self, state: Resolved) -> float | None:
         if self._integral is None:
             return None
-        return float(self._conserved(self.to_physical(state)[None, None]))
+        return float(self.conserved(self.to_physical(state)[None, None]))
 
     @remembered
     def invariant_planes(self) -> tuple[int, ...]:

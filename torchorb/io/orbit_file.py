@@ -13,14 +13,16 @@ import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.motions import Cycle, Wave
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
 from torchorb.io.hdf5_guard import require_walkable
 from torchorb.meshes.elements import ElementMesh
-from torchorb.refinement.orbit import HISTORY, Orbit, Status
+from torchorb.refinement.orbit import HISTORY, EndRecord, Orbit, Status
+from torchorb.refinement.span_orbits import record_of
 from torchorb.spaces.polynomials import positions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest that can be read. A file gets the oldest version that can hold it."""
 MAX_ARRAY_BYTES = 2**32
 MAX_DEGREE = 16
@@ -62,9 +64,62 @@ def _add_header(
 
 
 def _version_for(orbit: Orbit) -> int:
+    if orbit.ends:
+        return 3
     is_square = len(set(orbit.u.shape[orbit.u.ndim - len(orbit.domain) :])) <= 1
     is_plain = orbit.edges is None and is_square and not any(orbit.walls)
     return 1 if is_plain and orbit.status != Status.NEAR_MISS else 2
+
+
+def _write_end(
+    group: Any, record: EndRecord, domain: tuple[float, ...], walls: tuple[bool, ...]
+) -> None:
+    group.attrs["kind"], group.attrs["motion"] = record.kind, json.dumps(record.motion)
+    group.dimensions["t"] = len(record.times)
+    group.create_variable("t", ("t",), data=record.times)
+    axes = _add_state_axes(group, record.u.shape[1:], domain, walls)
+    group.create_variable("u", ("t", *axes), data=record.u)
+
+
+def write_motion(end: Wave | Cycle, path: Path) -> None:
+    system, space, buffer = end.system, end.system.space(), io.BytesIO()
+    is_wave = isinstance(end, Wave)
+    names = ("speed", "frequency") if is_wave else ("period", "shift")
+    values = end.eigenvalues if isinstance(end, Wave) else end.multipliers
+    with h5netcdf.File(buffer, "w") as file:
+        _add_header(file, system.name, system.parameters, space.domain, 3)
+        _write_end(file, record_of(end), space.domain, space.walls)
+        for name in ("label", "energy", "unstable_dimension", "defect", "error", *names):
+            file.attrs[name] = getattr(end, name)
+        file.dimensions[kind := "eigenvalue" if is_wave else "multiplier"] = len(values)
+        file.create_variable(f"{kind}_real", (kind,), data=values.real)
+        file.create_variable(f"{kind}_imag", (kind,), data=values.imag)
+    write_atomically(path, buffer.getvalue())
+
+
+def _read_end(group: h5py.Group) -> EndRecord:
+    kind, motion = (_attribute(group.attrs[name]) for name in ("kind", "motion"))
+    u, times = (read_dataset(group, name).astype(float) for name in ("u", "t"))
+    if kind not in ("equilibrium", "wave", "cycle") or not np.isfinite(u).all():
+        raise InputError("an end is no finite equilibrium, wave or cycle")
+    elements, spare = divmod(len(times) - 1, ElementMesh.degree)
+    is_ring = elements % 2 == 1 and elements > 1 and not spare and (np.diff(times) > 0).all()
+    if times.shape != u.shape[:1] or times[0] != 0 or (kind == "cycle" and not is_ring):
+        raise InputError("a cycle's times are not the nodes of an odd number of elements from zero")
+    return EndRecord(kind, u, times, dict(json.loads(motion)))
+
+
+def read_motion(path: Path) -> EndRecord | None:
+    """None unless the file is that of a wave or a cycle."""
+    try:
+        require_walkable(path)
+        with h5py.File(path, "r") as file:
+            is_one = "format_version" in file.attrs and "motion" in file.attrs
+            return _read_end(file) if is_one else None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
+        return None  # whoever reads it next says why
 
 
 def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
@@ -76,6 +131,7 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
         if orbit.edges is not None:
             file.attrs["degree"] = (orbit.M - 1) // (len(orbit.edges) - 1)
         file.attrs["parameter_errors"] = json.dumps(orbit.parameter_errors)
+        file.attrs["unstable_dimensions"] = json.dumps(orbit.unstable_dimensions)
         if orbit.names:
             file.attrs["names"] = json.dumps(orbit.names)
         file.attrs["status"] = str(orbit.status)
@@ -93,6 +149,8 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
             file.create_variable("guess", axes, data=orbit.guess)
         for name, values in orbit.observables.items():
             file.create_variable(f"mean_{safe_name(name)}", ("s",), data=values)
+        for name, record in zip(("origin", "destination"), orbit.ends or (), strict=False):
+            _write_end(file.create_group(name), record, orbit.domain, orbit.walls)
         if len(orbit.history):
             file.dimensions["check"] = len(orbit.history)
             for name in HISTORY.names or ():
@@ -194,10 +252,14 @@ def _read(file: h5py.File) -> Orbit:
         system=str(attrs["system"]),
         parameters={name: float(value) for name, value in json.loads(attrs["parameters"]).items()},
         status=Status(attrs["status"]),
+        unstable_dimensions=tuple(map(int, json.loads(attrs.get("unstable_dimensions", "[]")))),
         domain=domain,
         walls=walls,
         settings=dict(json.loads(attrs.get("settings", "{}"))),
         history=history,
+        ends=(_read_end(file["origin"]), _read_end(file["destination"]))
+        if "origin" in file
+        else None,
         guess=guess if guess is not None and guess.shape == u.shape else None,
         observables={n[5:]: read_dataset(file, n) for n in file if n.startswith("mean_")},
         **numbers,  # type: ignore[arg-type]

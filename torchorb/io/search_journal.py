@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.motions import Motion
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.io.run_folder import RunFolder, read_json
@@ -70,19 +71,26 @@ def _require_same_equilibria(path: Path, nodes: list[dict[str, Any]]) -> None:
         )
 
 
-def record_equilibria(run: RunFolder, equilibria: Sequence[Equilibrium], has_results: bool) -> None:
+def record_equilibria(
+    run: RunFolder,
+    equilibria: Sequence[Equilibrium | Motion],
+    has_results: bool,
+    name: str = "equilibria.json",
+) -> None:
     """Write the list, unless results are here that belong to another."""
     nodes = [
         {"label": e.label, "energy": e.energy, "unstable_dimension": e.unstable_dimension}
         for e in equilibria
     ]
-    if has_results and (path := run.path / "equilibria.json").exists():
+    if has_results and (path := run.path / name).exists():
         _require_same_equilibria(path, nodes)
-    run.write_json("equilibria.json", nodes)
+    run.write_json(name, nodes)
 
 
 class FolderJournal(Journal):
-    def __init__(self, run: RunFolder, equilibria: Sequence[Equilibrium], space: Space) -> None:
+    def __init__(
+        self, run: RunFolder, equilibria: Sequence[Equilibrium | Motion], space: Space
+    ) -> None:
         self._run, self._space = run, space
         self._files = sorted(run.path.glob("progress/[0-9]*.npz"))
         record_equilibria(run, equilibria, bool(self._files))

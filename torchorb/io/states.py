@@ -22,9 +22,9 @@ from torchorb.io.fitting import (
     state_from_array,
 )
 from torchorb.io.grids import Positions
-from torchorb.io.orbit_file import is_orbit_file, read_orbit
+from torchorb.io.orbit_file import is_orbit_file, read_motion, read_orbit
 from torchorb.io.references import split_reference, split_snapshot
-from torchorb.refinement.orbit import Orbit
+from torchorb.refinement.orbit import EndRecord, Orbit
 from torchorb.spaces.base import States
 
 _TIME_NAMES = ("t", "time", "times", "s")
@@ -230,6 +230,19 @@ def read_state(system: System, reference: str) -> States:
     return state_from_array(
         system, fitting_orbit(system, read_orbit(path)).u[0 if picks == ["from"] else -1]
     )
+
+
+def read_end(reference: str) -> EndRecord | None:
+    """A wave or a cycle: from its own file, or as an end of an orbit. None for anything else."""
+    path, picks = split_reference(reference)
+    if not path.is_file():
+        return None
+    if picks in (["from"], ["to"]) and is_orbit_file(path):
+        ends = read_orbit(path).ends
+        record = ends[picks == ["to"]] if ends else None
+    else:
+        record = None if picks else read_motion(path)
+    return record if record and record.kind != "equilibrium" else None
 
 
 def fitting_orbit(system: System, orbit: Orbit) -> Orbit:

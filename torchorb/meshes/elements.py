@@ -33,7 +33,9 @@ class ElementMesh(Mesh):
         return cls(torch.tensor(edges, dtype=torch.float64)[None], degree)
 
     @classmethod
-    def following(cls, path: Callable[[Tensor], Tensor], edges: np.ndarray) -> "ElementMesh":
+    def following(
+        cls, path: Callable[[Tensor], Tensor], edges: np.ndarray, on_ladder: bool = True
+    ) -> "ElementMesh":
         """Halve elements until they hold a path, (count,) times -> (count, size), roughly.
 
         Noise cannot be held, so the number of elements at most quadruples.
@@ -48,7 +50,11 @@ class ElementMesh(Mesh):
             if errors.max() < _FITTING_ERROR or len(edges) > most:
                 break
             edges = edging.split(edges, 1 + (errors > max(_FITTING_ERROR, 0.1 * errors.max())))
-        return cls.single(edging.filled_to_ladder(mesh.edges[0].numpy(), errors))
+        return (
+            cls.single(edging.filled_to_ladder(mesh.edges[0].numpy(), errors))
+            if on_ladder
+            else mesh
+        )
 
     @property
     def elements(self) -> int:
@@ -123,7 +129,7 @@ class ElementMesh(Mesh):
         series = gauss_rule(self.degree, x.device).series[-count:]
         return (series @ self.by_element(x)).flatten(1).norm(dim=1)
 
-    def shortfall(self, profile: Profile, in_defect: bool) -> Shortfall:
+    def cell_errors(self, profile: Profile, in_defect: bool) -> Tensor:
         """Only the part of the residual that the slope of a polynomial cannot match is counted."""
         residual = profile.residual.unflatten(0, (self.elements, -1))
         rule = lobatto_rule(self.degree, residual.shape[1] // self.degree, residual.device)
@@ -136,7 +142,10 @@ class ElementMesh(Mesh):
         if in_defect:
             whole, unmatched = (profile.defect_of(part).amax(1) for part in (residual, high))
             cells = torch.maximum(cells, torch.minimum(whole, 3 * unmatched))
-        first, last = _tails(profile)
+        return cells
+
+    def shortfall(self, profile: Profile, in_defect: bool) -> Shortfall:
+        cells, (first, last) = self.cell_errors(profile, in_defect), _tails(profile)
         return Shortfall(cells.cpu().numpy(), (first.remainder, last.remainder))
 
     def merged(self, shortfall: Shortfall, target: float) -> "ElementMesh":

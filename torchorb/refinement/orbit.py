@@ -33,6 +33,20 @@ class Status(StrEnum):
     UNFINISHED = "unfinished"
 
 
+@dataclass(frozen=True, eq=False)
+class EndRecord:
+    """An end of an orbit of which at least one end moves, or a wave or a cycle in its file."""
+
+    kind: str
+    """"equilibrium", "wave" or "cycle"."""
+    u: np.ndarray = field(repr=False)
+    """(times, state...); the first is where the orbit's finite part begins, or ends."""
+    times: np.ndarray = field(repr=False)
+    """Zero alone; or the nodes of elements over one period."""
+    motion: dict[str, Any]
+    """A wave's turns per time along each axis, or the operation under which a cycle closes."""
+
+
 @dataclass(eq=False, kw_only=True)
 class Orbit:
     """A solved curve and its verdict; the same content as an orbit file.
@@ -43,6 +57,7 @@ class Orbit:
     `error` is the estimated distance from the true orbit over the curve's extent, or the relative
     error of a free parameter if that is more; `parameter_errors` are absolute. It is NaN where no
     orbit was found nearby. `edges` are those of the elements, and None on the rational grid.
+    `unstable_dimensions` are those of both ends, among the states that keep its `symmetry`.
     """
 
     u: np.ndarray = field(repr=False)
@@ -65,6 +80,7 @@ class Orbit:
     advice: str = ""
     symmetry: str = ""
     family_dimension: int = 0
+    unstable_dimensions: tuple[int, ...] = ()
     seconds: float = 0.0
     domain: tuple[float, ...] = ()
     walls: tuple[bool, ...] = ()
@@ -73,6 +89,7 @@ class Orbit:
     guess: np.ndarray | None = field(default=None, repr=False)
     observables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     file: Path | None = None
+    ends: tuple[EndRecord, EndRecord] | None = field(default=None, repr=False)
     _system: System | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:

@@ -212,6 +212,7 @@ def to_orbit(outcome: Outcome, settings: Settings, unshifted: Resolved | None = 
         shift=0.0 if unshifted is None else shift_between(system, unshifted, curve.end(-1)),
         symmetry=describe(route.symmetries),
         family_dimension=max(0, outcome.family_dimension),
+        unstable_dimensions=route.unstable_dimensions(),
         seconds=attempt.seconds,
         domain=system.space().domain,
         walls=system.space().walls,

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import as_png, colours, component_label, new_figure, plain, show_field
-from torchorb.report.sampling import histories, snapshots
+from torchorb.report.sampling import histories, snapshots, window
 
 _FRAMES = 48
 _LABEL_INCHES = 0.55
@@ -29,6 +29,9 @@ def _round_times(orbit: Orbit, least_gap: float) -> np.ndarray:
 
 
 def draw_history_of_field(axes: Any, orbit: Orbit, field: np.ndarray, scale: dict[str, Any]) -> Any:
+    axes.set(xlabel="s", ylabel="x")
+    if orbit.ends:
+        return show_field(axes, field, (*window(orbit), 0, orbit.domain[0]), scale)
     image = show_field(axes, field, (0, np.pi, 0, orbit.domain[0]), scale)
     inches = axes.get_position().width * axes.figure.get_figwidth()
     times = _round_times(orbit, np.pi * _LABEL_INCHES / inches)
@@ -36,7 +39,6 @@ def draw_history_of_field(axes: Any, orbit: Orbit, field: np.ndarray, scale: dic
     axes.set_xticks(
         [0, *places, np.pi], ["−∞", *(f"{t + 0:g}".replace("-", "−") for t in times), "∞"]
     )
-    axes.set(xlabel="s", ylabel="x")
     return image
 
 

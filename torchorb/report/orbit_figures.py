@@ -20,7 +20,7 @@ from torchorb.report.canvas import (
     plain,
     save,
 )
-from torchorb.report.sampling import between_nodes, components_of, even_in_length, smooth
+from torchorb.report.sampling import components_of, even_in_length, even_in_time, smooth
 
 _MOST_NAMED = 10  # as many as there are colours
 
@@ -55,6 +55,9 @@ def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str
     ranges = np.ptp(parts(orbit.u), axis=0)
     active = [k for k, size in enumerate(ranges.max(1)) if size > 1e-5 * ranges.max()]
     numbers = [*active, *(k for k in range(1, 4) if k not in active)][:3]
+    if orbit.ends and not orbit.walls[0] and not orbit.symmetry:  # a drift would fill the picture
+        moduli = np.linalg.norm(parts(states)[:, numbers], axis=-1)
+        return moduli, [f"$|\\hat u_{{{k}}}|$" for k in numbers]
     which = [int(ranges[k, 1] > 2 * ranges[k, 0] + 1e-9) for k in numbers]
     names = [f"{('Im', 'Re')[w]} $\\hat u_{{{k}}}$" for k, w in zip(numbers, which, strict=True)]
     return parts(states)[:, numbers, which], names
@@ -72,7 +75,9 @@ def draw_projection(
     axes = figure.add_subplot(place, projection="3d" if len(names) == 3 else None)
     if other is not None:
         axes.plot(*_coordinates(orbit, smooth(other))[0].T, color=GUESS, lw=1, label=labels[1])
-    axes.plot(*points.T, color=RESULT, label=labels[0])
+    axes.plot(*points.T, color=RESULT, label=labels[0], lw=0.7 if orbit.ends else None)
+    for end, style in zip(orbit.ends or (), ("k-", "k--"), strict=False):
+        axes.plot(*_coordinates(orbit, end.u)[0].T, style, lw=1.8)
     axes.plot(*points[:1].T, "ko", label=plain(f"from {orbit.origin}"))
     axes.plot(*points[-1:].T, "ks", mfc="white", ms=4, label=plain(f"to {orbit.destination}"))
     axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
@@ -110,10 +115,7 @@ def draw_history(axes: Any, orbit: Orbit) -> None:
 
 
 def _draw_components(axes: Any, orbit: Orbit) -> None:
-    early, late = even_in_length(orbit, np.array([0.003, 0.997]))
-    times = np.linspace(early - 0.15 * (late - early), late + 0.15 * (late - early), 800)
-    nodes = between_nodes(orbit)
-    times = np.union1d(times, nodes[(nodes > times[0]) & (nodes < times[-1])])
+    times = even_in_time(orbit, 800)
     states, ranges = orbit.at(times), np.ptp(orbit.u, axis=0)
     axes.set(xlabel="s", ylabel="u")
     if len(ranges) > _MOST_NAMED:

@@ -19,6 +19,22 @@ def even_in_length(orbit: Orbit, shares: np.ndarray) -> np.ndarray:
     return np.interp(shares * steps.sum(), np.r_[0, steps.cumsum()], times)
 
 
+def window(orbit: Orbit) -> tuple[float, float]:
+    """The times between which the orbit does more than stay with its ends."""
+    if orbit.ends is None:
+        early, late = even_in_length(orbit, np.array([0.003, 0.997]))
+        margin = 0.15 * (late - early) or 1.0
+        return early - margin, late + margin
+    before, after = (3 * orbit.S + 2 * end.times[-1] for end in orbit.ends)
+    return max(orbit.s[1], -before), min(orbit.s[-2], after)
+
+
+def even_in_time(orbit: Orbit, count: int) -> np.ndarray:
+    """Within the window, and at any finer nodes."""
+    times, nodes = np.linspace(*window(orbit), count), between_nodes(orbit)
+    return np.union1d(times, nodes[(nodes > times[0]) & (nodes < times[-1])])
+
+
 def smooth(orbit: Orbit) -> np.ndarray:
     """States close enough to be joined by straight lines, however many turns the curve makes."""
     if orbit.edges is None:
@@ -57,12 +73,16 @@ def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
 
 
 def histories(orbit: Orbit) -> np.ndarray:
-    """A 1D field, with all time mapped to a finite axis."""
-    return components_of(orbit, orbit.at(even_in_angle(orbit, 900)))
+    """A 1D field, with all time mapped to a finite axis; if an end moves, over the window."""
+    times = np.linspace(*window(orbit), 1200) if orbit.ends else even_in_angle(orbit, 900)
+    return components_of(orbit, orbit.at(times))
 
 
 def snapshots(orbit: Orbit, count: int) -> tuple[list[str], np.ndarray]:
-    """2D fields at even steps of arc length, both ends included."""
+    """2D fields at even steps of arc length, both ends included; if one moves, of time."""
+    if orbit.ends:
+        times = np.linspace(*window(orbit), count)
+        return [f"s = {time:.3g}" for time in times], components_of(orbit, orbit.at(times))
     times = even_in_length(orbit, np.linspace(0, 1, count))[1:-1]
     labels = ["s = −∞", *(f"s = {time:.3g}" for time in times), "s = ∞"]
     return labels, components_of(

@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.sampling import even_in_length, histories, snapshots
+from torchorb.report.sampling import even_in_time, histories, snapshots, window
 
 _SIZE = (480, 240)
 _LEFT, _TOP, _RIGHT, _BOTTOM = 56, 26, 470, 200
@@ -45,7 +45,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 def _paste_field(image: Image.Image, field: np.ndarray, limits: Any, box: Any) -> None:
     """With its first axis horizontal."""
-    knots, (left, top, right, bottom) = np.linspace(*limits, len(_BLUE_TO_RED)), box
+    knots, (left, top, right, bottom) = np.linspace(limits[0], limits[1], len(_BLUE_TO_RED)), box
     colours = [np.interp(field.T[::-1], knots, channel) for channel in _BLUE_TO_RED.T]
     panel = Image.fromarray(np.stack(colours, axis=-1).astype(np.uint8))
     image.paste(panel.resize((right - left, bottom - top)), (left, top))
@@ -55,7 +55,8 @@ def _draw_field(image: Image.Image, orbit: Orbit) -> None:
     if len(orbit.domain) == 1:
         series = histories(orbit)[0]
         _paste_field(image, series, _limits(series), (_LEFT, _TOP, _RIGHT, _BOTTOM))
-        _draw_axes(image, ("s = −∞", "∞"), ("x = 0", f"{orbit.domain[0]:.4g}"))
+        first, last = (f"{time:.3g}" for time in window(orbit)) if orbit.ends else ("−∞", "∞")
+        _draw_axes(image, (f"s = {first}", last), ("x = 0", f"{orbit.domain[0]:.4g}"))
     else:
         labels, (series, *_) = snapshots(orbit, 4)
         for index, (label, field) in enumerate(zip(labels, series, strict=True)):
@@ -75,10 +76,7 @@ def _draw_axes(image: Image.Image, across: tuple[str, str], up: tuple[str, str])
 
 
 def _draw_components(image: Image.Image, orbit: Orbit) -> None:
-    early, late = even_in_length(orbit, np.array([0.003, 0.997]))
-    margin = 0.15 * (late - early) or 1.0
-    times = np.linspace(early - margin, late + margin, 800)
-    times = np.union1d(times, orbit.s[(orbit.s > times[0]) & (orbit.s < times[-1])])
+    times = even_in_time(orbit, 800)
     shown = np.sort(np.argsort(-np.ptp(orbit.u, axis=0))[: len(_LINES)])
     states, width, height = orbit.at(times)[:, shown], _RIGHT - _LEFT, _BOTTOM - _TOP
     size = float(abs(states).max()) or 1.0

@@ -19,7 +19,8 @@ from torchorb.errors import InputError
 from torchorb.runtime.memory import SHARERS
 from torchorb.runtime.threads import allowed_threads, keep_to_one_thread
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _MOST_FORKS = 16
 
 
@@ -80,7 +81,8 @@ def on_all_cores(
             # The pipe's own pickler would send tensors through shared memory.
             pipe.send_bytes(pickle.dumps((index, result)))
 
-    waiting, done = list(range(len(items)))[::-1], {}
+    waiting = list(range(len(items)))[::-1]
+    done: dict[int, Any] = {}
     with children(count, serve) as pipes:
         for pipe in pipes:
             pipe.send(waiting.pop())

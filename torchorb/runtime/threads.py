@@ -12,7 +12,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _WORTH_THREADS = 2**18  # values in a tensor; an operation on these takes about a millisecond
 _allowed: ContextVar[int] = ContextVar("allowed", default=0)
 

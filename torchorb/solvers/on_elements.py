@@ -6,7 +6,7 @@ by creeping along a neutral direction. It also makes every entry of the normal e
 one, from the shortest element to the longest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from torchorb.linalg.cg import Operator, dot
 from torchorb.linalg.condensation import Condensed, interior_first
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.legendre import gauss_rule, lobatto_rule
+from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
 from torchorb.solvers.iterate import (
     Equations,
@@ -32,7 +33,7 @@ from torchorb.solvers.iterate import (
 from torchorb.solvers.preconditioners import column_squares
 
 _RIDGE = 1e-11  # keeps the factors definite; CG recovers the few softer directions
-_SMOOTH_TERMS = 3
+SMOOTH_TERMS = 3
 _ALIGNED = 0.8
 
 
@@ -87,6 +88,18 @@ def _assembled(mesh: ElementMesh, grams: Tensor, damping: Tensor) -> Tensor:
     ridge = per_member(damping + _RIDGE) * reference.shares.repeat_interleave(size)
     matrices.diagonal(dim1=-2, dim2=-1).add_(ridge)
     return matrices
+
+
+def one_by_one(solve: Operator) -> Operator:
+    """For (batch, nodes, coordinates), from a solver that takes each coordinate as a member."""
+    return lambda r: solve(r.mT.flatten(0, 1)[..., None]).reshape(len(r), r.shape[-1], -1).mT
+
+
+def side_by_side(solvers: Sequence[Operator], count: int) -> Operator:
+    """One solver for all coordinates; or one for the first `count`, and one for the rest."""
+    if len(solvers) == 1:
+        return solvers[0]
+    return lambda r: torch.cat([solvers[0](r[..., :count]), solvers[1](r[..., count:])], dim=-1)
 
 
 @dataclass(frozen=True)
@@ -174,8 +187,8 @@ class OnElements(Scheme):
         mesh = _mesh(point)
         return _reference(mesh.degree, point.x.device).roots.repeat(mesh.elements)[1:, None]
 
-    def _pin(self, point: Iterate) -> Tensor:
-        """The direction of the flow at the edge where most ground is covered; zero at the others.
+    def pin(self, point: Iterate, at_zero: bool = False) -> Tensor:
+        """The direction of the flow at the edge that covers most ground, or is nearest s = 0.
 
         Penalising steps along it fixes the shift in time, which would otherwise slide the curve to
         wherever the mesh suits it best. Shape (batch, elements - 1, coupled).
@@ -184,7 +197,8 @@ class OnElements(Scheme):
         x = point.balanced(point.x)[..., : self.coupled]
         chords = x[:, degree + 1 :: degree] - x[:, degree - 1 : -degree : degree]
         sizes = torch.linalg.vector_norm(chords, dim=-1, keepdim=True)
-        chosen = torch.zeros_like(sizes).scatter_(1, sizes.argmax(1, keepdim=True), 1.0)
+        merit = -_mesh(point).edges[:, 1:-1, None].abs() if at_zero else sizes
+        chosen = torch.zeros_like(sizes).scatter_(1, merit.argmax(1, keepdim=True), 1.0)
         return chords * chosen / sizes.clamp_min(1e-300)
 
     def _preconditioner(
@@ -200,44 +214,46 @@ class OnElements(Scheme):
 
         Each element's matrix loses the square of its `relief`, which stretching provides.
         """
-        mesh, count = _mesh(point), self.coupled
-        (matrices, diagonal), durations = self._split(point.softening), _durations(mesh)
-        solvers: list[Operator] = []
+        count, others, solvers = self.coupled, self.field.size - self.coupled, list[Operator]()
         if jacobian.blocks is not None:
-            rows = torch.cat([matrices @ jacobian.blocks * durations[..., None], -matrices], dim=-1)
-            elements = _assembled(mesh, rows.mT @ rows, damping)
-            elements[:, :-1, -count:, -count:] += pin[..., None] * pin[..., None, :]
+            elements = self.coupled_matrices(point, jacobian.blocks, damping, pin)
             if relief is not None:
                 elements.addcmul_(relief[..., None], relief[..., None, :], value=-1)
-            coupled = Condensed(elements, count)
-            solvers.append(lambda r: coupled.solve(r[..., :count]))
-        if others := self.field.size - count:
-            rates = self.field.rates(point.x, free)
-            squares = column_squares(jacobian.along.adjoint, rates, point.residual)[..., count:]
-            entries = torch.stack([durations**2 * squares * diagonal**2, diagonal**2], dim=-1)
-            grams = torch.diag_embed(entries.transpose(1, 2).flatten(0, 1))
-            single = Condensed(_assembled(mesh, grams, damping.repeat_interleave(others)), 1)
+            solvers.append(Condensed(elements, count).solve)
+        if others:
+            single = Condensed(self.single_matrices(point, jacobian, damping, free), 1)
+            solvers.append(one_by_one(single.solve))
+        return side_by_side(solvers, count)
 
-            def one_by_one(r: Tensor) -> Tensor:
-                solved = single.solve(r[..., count:].mT.flatten(0, 1)[..., None])
-                return solved.reshape(len(r), others, -1).mT
+    def coupled_matrices(
+        self, point: Iterate, blocks: Tensor, damping: Tensor, pin: Tensor
+    ) -> Tensor:
+        """The normal equations of the coupled coordinates, element by element."""
+        mesh, count, (matrices, _) = _mesh(point), self.coupled, self._split(point.softening)
+        rows = torch.cat([matrices @ blocks * _durations(mesh)[..., None], -matrices], dim=-1)
+        elements = _assembled(mesh, rows.mT @ rows, damping)
+        elements[:, :-1, -count:, -count:] += pin[..., None] * pin[..., None, :]
+        return elements
 
-            solvers.append(one_by_one)
-        return lambda r: torch.cat([solve(r) for solve in solvers], dim=-1)
-
-    def equations(
+    def single_matrices(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
-    ) -> Equations:
-        mesh, along = _mesh(point), jacobian.along
-        degree, both = mesh.degree, _reference(mesh.degree, point.x.device).both
+    ) -> Tensor:
+        """Those of each other coordinate by itself, as members of a larger batch."""
+        mesh, count, (_, diagonal) = _mesh(point), self.coupled, self._split(point.softening)
+        rates = self.field.rates(point.x, free)
+        squares = column_squares(jacobian.along.adjoint, rates, point.residual)[..., count:]
+        entries = torch.stack([_durations(mesh) ** 2 * squares * diagonal**2, diagonal**2], dim=-1)
+        grams = torch.diag_embed(entries.transpose(1, 2).flatten(0, 1))
+        return _assembled(mesh, grams, damping.repeat_interleave(self.field.size - count))
+
+    def element_maps(self, point: Iterate, along: Linearization) -> Linearization:
+        """From steps of all nodes to weighted rows; and back, to each element's own nodes."""
+        mesh = _mesh(point)
+        both = _reference(mesh.degree, point.x.device).both
         durations, roots = _durations(mesh), self._root_weights(mesh)
-        shape, at_edges = (len(point), mesh.sections, self.field.size), self._pin(point)
-        pin = point.x.new_zeros(shape)
-        pin[:, degree - 1 :: degree, : self.coupled] = at_edges
-        pin = pin.flatten(1)
 
         def tangent(y: Tensor) -> Tensor:
-            values, slopes = (both @ mesh.by_element(pad(y, (0, 0, 1, 1)))).chunk(2, dim=2)
+            values, slopes = (both @ mesh.by_element(y)).chunk(2, dim=2)
             change = along.tangent(values.flatten(1, 2)) * durations - slopes.flatten(1, 2)
             return self._soften(point.softening, change) * roots
 
@@ -246,6 +262,17 @@ class OnElements(Scheme):
             parts = [along.adjoint(r * durations), -r]
             return both.T @ torch.cat([p.unflatten(1, (mesh.elements, -1)) for p in parts], dim=2)
 
+        return Linearization(tangent, by_node)
+
+    def equations(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> Equations:
+        mesh, (tangent, by_node) = _mesh(point), self.element_maps(point, jacobian.along)
+        degree = mesh.degree
+        shape, at_edges = (len(point), mesh.sections, self.field.size), self.pin(point)
+        pin = point.x.new_zeros(shape)
+        pin[:, degree - 1 :: degree, : self.coupled] = at_edges
+        pin = pin.flatten(1)
         relief, dual = None, None
         if self.stretches:
             _, column, squares = self._stretching(point, damping)
@@ -269,7 +296,7 @@ class OnElements(Scheme):
             return nodes[:, :, 1:].flatten(1, 2)[:, :-1].flatten(1)
 
         def normal(z: Tensor) -> Tensor:
-            image = pull_back(project(tangent(z.view(shape))))
+            image = pull_back(project(tangent(pad(z.view(shape), (0, 0, 1, 1)))))
             return image.addcmul_(damping[:, None], z).addcmul_(pin, dot(pin, z))
 
         return Equations(pull_back, normal, lambda r: inverse(r.view(shape)).flatten(1), project)
@@ -285,7 +312,7 @@ class OnElements(Scheme):
         terms = self._terms(point, point.residual) / per_member(extent)
         outermost = torch.stack([x[:, degree] - x[:, 0], x[:, -1 - degree] - x[:, -1]], dim=1)
         cut = torch.linalg.vector_norm(point.balanced(outermost), dim=-1).amax(1) / extent
-        return terms[..., :_SMOOTH_TERMS].amax((1, 2)), terms[..., -3:].amax((1, 2)), cut
+        return terms[..., :SMOOTH_TERMS].amax((1, 2)), terms[..., -3:].amax((1, 2)), cut
 
     def jumps(self, point: Iterate, residual: Tensor, free: Free) -> Tensor:
-        return self._terms(point, residual)[..., :_SMOOTH_TERMS].amax(-1)
+        return self._terms(point, residual)[..., :SMOOTH_TERMS].amax(-1)

@@ -8,13 +8,17 @@ import torch
 
 from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import route_of, symmetries_of
+from torchorb.ends.segments import Inspection
 from torchorb.equations.base import System
+from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.refinement.audit import audit
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
+from torchorb.refinement.span_orbits import span_of
+from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.survey import Survey
 from torchorb.runtime.devices import CPU
@@ -48,7 +52,7 @@ class Verification:
         return self.status == Status.CONVERGED
 
 
-def _drift(survey: Survey, tolerance: float) -> tuple[float, float]:
+def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]:
     """Integrate from sections spread evenly in arc length, for less than one e-folding time.
 
     Returns the largest gap to the curve, and the duration.
@@ -89,6 +93,46 @@ def _free_parameters(orbit: Orbit) -> tuple[str, ...]:
     return tuple(name for name in orbit.parameters if name in names)
 
 
+def _after_drift(
+    survey: Survey | Inspection, result: Verification, top_speed: float, settings: Settings
+) -> Verification:
+    gap, duration = _drift(survey, settings.accuracy or settings.tol)
+    result, allowed = (
+        replace(result, drift=gap / (top_speed * duration)),
+        settings.tol * top_speed * duration,
+    )
+    if gap <= _DRIFT_SLACK * (settings.accuracy * survey.extent if settings.accuracy else allowed):
+        return result
+    return replace(result, status=NOT_AN_ORBIT, advice="Time integration leaves the curve.")
+
+
+def _verify_moving(system: System, orbit: Orbit, settings: Settings) -> Verification:
+    """Its ends are found afresh from their stored states; `end_residual` is the gap to them."""
+    checked = audit(system, curve_of(orbit, system))
+    result = Verification(
+        NOT_AN_ORBIT, checked.defect, checked.arc_length, checked.J_arc, np.nan, np.nan
+    )
+    try:
+        span = span_of(orbit, system, settings.free)
+    except InputError as error:
+        return replace(result, advice=f"{error}.")
+    refiner = SpanRefiner(settings, Tag(""))
+    claim = refiner.solve(span, None)
+    result = replace(result, defect=max(checked.defect, *claim.cuts), end_residual=max(claim.cuts))
+    if not (settings.accuracy or max(result.defect, claim.seen.defect / 3) <= settings.tol):
+        return replace(
+            result, advice=f"The defect, or the gap to an end, exceeds {settings.tol:g}."
+        )
+    verdict, _ = refiner.judge(claim)
+    result = replace(result, status=str(verdict.status), advice=verdict.advice, error=verdict.error)
+    result = replace(result, parameter_errors=verdict.parameter_errors)
+    return (
+        _after_drift(claim.seen, result, checked.top_speed, settings)
+        if result.converged
+        else result
+    )
+
+
 def verify(
     system: System, orbit: Orbit, tol: float = 1e-6, accuracy: float | None = None
 ) -> Verification:
@@ -97,6 +141,8 @@ def verify(
     if not np.isfinite(orbit.u).all():
         unknown = (np.nan, np.nan, np.nan, np.nan, np.nan)
         return Verification(Status.DIVERGED, *unknown, "The curve holds NaN or infinity.")
+    if orbit.ends:
+        return _verify_moving(system, orbit, settings)
     curve = curve_of(orbit, system, settings.free)
     checked, fine = audit(system, curve), system.audit_space(curve.resolution)
     # Elements store each end twice, at infinity and at their outermost node, and both must agree.
@@ -132,9 +178,4 @@ def verify(
         return failed(outcome.status, outcome.advice)
     if error > settings.error_bound:
         return failed(NOT_AN_ORBIT, "Its ends are cut off, or it holds modes that f leaves out.")
-    gap, duration = _drift(survey, accuracy or tol)
-    result = replace(result, drift=gap / (checked.top_speed * duration))
-    allowed = accuracy * survey.extent if accuracy else tol * checked.top_speed * duration
-    if not gap <= _DRIFT_SLACK * allowed:
-        return failed(NOT_AN_ORBIT, "Time integration leaves the curve.")
-    return result
+    return _after_drift(survey, result, checked.top_speed, settings)

@@ -18,6 +18,8 @@ class Operation(Protocol):
 
     def __matmul__(self, other: Any) -> Self: ...
 
+    def inverse(self) -> Self: ...
+
     @property
     def key(self) -> tuple[Any, ...]:
         """Equal for operations that differ by rounding only."""
@@ -72,6 +74,10 @@ class Symmetry:
             [a * b for a, b in zip(self.sign, other.sign, strict=True)],
         )
 
+    def inverse(self) -> Self:
+        shift = [a if flip else -a for a, flip in zip(self.shift, self.reflect, strict=True)]
+        return type(self)(self.reflect, shift, self.sign)
+
     @property
     def key(self) -> tuple[Any, ...]:
         bins = tuple(round(a * _SHIFT_BINS) % _SHIFT_BINS for a in self.shift)
@@ -104,6 +110,9 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         return Matrix(self.entries @ other.entries, self.entries @ other.offset + self.offset)
+
+    def inverse(self) -> "Matrix":
+        return Matrix(self.entries.T.copy(), -self.entries.T @ self.offset)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Matrix) and self.key == other.key

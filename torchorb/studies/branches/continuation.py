@@ -11,7 +11,9 @@ from torchorb.refinement.settings import Settings
 from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.events import find_events
 from torchorb.studies.branches.follower import Follower
+from torchorb.studies.branches.moving import MovingFollower
 from torchorb.studies.branches.records import Branch
+from torchorb.studies.moving import require_fit
 
 
 def check_request(
@@ -41,6 +43,9 @@ def follow(
     """Continue `start` until parameter `name` equals `end`, after the orbits already `done`."""
     if end == start.parameters[name]:
         raise InputError(f"the orbit is already at {name} = {end:g}")
+    if start.ends:
+        require_fit(settings)
+        return MovingFollower(system, start, name, end, settings, observer).branch(done, max_steps)
     corrector = Corrector(system, start, name, settings)
     follower = Follower(corrector, end, observer, source)
     for orbit in done:

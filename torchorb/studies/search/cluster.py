@@ -21,7 +21,9 @@ from torchorb.studies.search.tasks import Context, Result
 
 MAX_WORKERS = 256
 _SETTLING_SECONDS = 3.0  # the workers of one job join at about the same time
-_NO_WEB_PAGES = {f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")}
+_NO_WEB_PAGES: dict[str, Any] = {
+    f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")
+}
 _on_this_thread = threading.local()
 
 

@@ -22,6 +22,7 @@ from torchorb.studies.search.records import (
     Network,
 )
 from torchorb.studies.search.tasks import Context, Result
+from torchorb.studies.search.voyages import twin_among
 
 Pair = tuple[str, str]
 _FAILURES_PER_ROUTE, _FAILURES_AGAINST_ODDS = 6, 2
@@ -216,6 +217,8 @@ class Coordinator:
             if not (self.known[pair] or obstacle or self._exhausted(pair[0])):
                 spare = max(each.spare_dimensions(free) for each in (route, route.within_planes()))
                 missing[pair] = min(missing.get(pair, 10**6), -spare)
+        voyages = self.context.voyages
+        missing |= {_pair(each): 0 for each in voyages.records() if not self.known[_pair(each)]}
         remarks = [
             f"Distinct orbits or families: {len(self.orbits)}, from {len(self.records)} members."
         ]
@@ -227,6 +230,11 @@ class Coordinator:
             remarks.append(
                 "Not found; by the dimensions of the manifolds these need, in general, this many "
                 f"more free parameters (--free NAME): {', '.join(unlikely)}."
+            )
+        if barred := [f"{a}→{b}" for a, b in voyages.obstacles]:
+            remarks.append(
+                "Not tried, since symmetry, a first integral or the dimensions are against them "
+                f"(`connect` says which): {', '.join(barred)}."
             )
         return remarks
 
@@ -242,12 +250,47 @@ class Coordinator:
             self._screen(list(wave.values()))
             self._refine("refining the promising", lambda record: record.member in wave)
 
+    def _set_sail(self, queue: list[MemberRecord]) -> None:
+        while queue:
+            record = queue.pop(0)
+            families = [k.name for k in self.known[_pair(record)] if k.family_dimension]
+            if reason := self._exhausted(record.origin):
+                self._store([replace(record, outcome="not refined", detail=reason)])
+            elif families and self.context.voyages.is_family(record):
+                self._store([replace(record, outcome=SAME_FAMILY, detail=families[0])])
+            else:
+                self.executor.submit(tasks.voyage, record)
+                return
+
+    def _voyages(self) -> None:
+        planned = self.context.voyages.records()
+        queues: dict[Pair, list[MemberRecord]] = defaultdict(list)
+        saved = {orbit.settings["member"] for orbit in self.orbits}
+        for record in (each for each in planned if each.member not in self.records):
+            if record.name in saved:  # stopped between the two writes
+                self._store([replace(record, outcome=str(Status.CONVERGED))])
+            else:
+                queues[_pair(record)].append(record)
+        for queue in queues.values():
+            self._set_sail(queue)
+        for result in self.executor.results():
+            (record,), system = result.records, self.context.system
+            listed = [orbit for orbit in self.orbits if _pair(orbit) == _pair(record)]
+            if result.orbit and (twin := twin_among(system, result.orbit, listed)):
+                detail = twin.settings["member"]
+                result = Result([replace(record, outcome="duplicate", detail=detail)])
+            self._absorb(result)
+            self._set_sail(queues[_pair(record)])
+            done = sum(each.member in self.records for each in planned)
+            self.observer.stage("members with moving ends", done, len(planned))
+
     def run(self) -> Network:
         try:
             # Symmetric members are cheap, and the families that they find spare many of the others.
             for is_symmetric, is_reserve in product((True, False), (False, True)):
                 self._explore(is_symmetric, is_reserve)
             self._refine("trying the parts of chains", lambda record: record.is_part)
+            self._voyages()
         except KeyboardInterrupt:
             self.journal.summarise(self._members())
             raise

@@ -21,8 +21,8 @@ from torchorb.studies.search.tasks import Context, Result
 _MEMBERS_PER_FORK = 32
 
 
-def forks_for(members: int) -> int:
-    return min(usable_cores(), members // _MEMBERS_PER_FORK)
+def forks_for(members: int, voyages: int) -> int:
+    return min(usable_cores(), members // _MEMBERS_PER_FORK + voyages)
 
 
 class _Line:

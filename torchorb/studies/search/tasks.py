@@ -1,4 +1,4 @@
-"""The two units of work in a search. Either can run in another process."""
+"""The units of work in a search. Each can run in another process."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +20,7 @@ from torchorb.refinement.orbit import Orbit, Status
 from torchorb.refinement.outcome import Outcome, to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
+from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.survey import solved_system
 from torchorb.solvers.driver import Stop
@@ -27,6 +28,7 @@ from torchorb.spaces.base import States
 from torchorb.studies.search.distinct import SAME_ORBIT, Known, family_holding, twin_of
 from torchorb.studies.search.plan import Plan, Planned
 from torchorb.studies.search.records import PROMISING, SAME_FAMILY, MemberRecord
+from torchorb.studies.search.voyages import Voyages
 from torchorb.symmetry.operations import describe
 
 _HOPELESS = {Stop.DIVERGED: Status.DIVERGED, Stop.COLLAPSED: Status.COLLAPSED}
@@ -43,6 +45,7 @@ class Context:
     plan: Plan
     settings: Settings
     batch_size: int
+    voyages: Voyages = field(default_factory=Voyages)
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,17 @@ def refine(
     labelled = {state.label: state for state in context.equilibria}
     orbit = to_orbit(step, settings, labelled.get(record.destination))
     return Result([_updated(record, attempt, step.status, arc_length=orbit.arc_length)], orbit)
+
+
+def voyage(context: Context, record: MemberRecord, observer: Observer = SILENT) -> Result:
+    """Solve one member that has a wave or a cycle as an end."""
+    if (span := context.voyages.guess(record)) is None:
+        return Result([record])
+    refiner = SpanRefiner(context.settings, Tag(record.name), observer)
+    orbit = refiner.orbit(verdict := refiner.refine(span))
+    figures = {name: getattr(orbit, name) for name in ("J_arc", "arc_length", "seconds", "history")}
+    record = replace(record, outcome=str(orbit.status), iterations=len(orbit.history), **figures)
+    return Result([replace(record, misfit=verdict.misfit)], orbit if orbit.converged else None)
 
 
 def _split(context: Context, outcome: Outcome) -> list[MemberRecord]:

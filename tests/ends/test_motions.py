@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+import torch
+from cases import EXAMPLES, ks_steps
+
+import torchorb
+from torchorb.ends import floquet
+
+# Viswanath, Nonlinearity 16 (2003)
+LORENZ_PERIODS = 1.5586522107, 2.3059072639, 3.0235837034
+
+
+def hopf(stiffness=1.0, sense=1.0, **options):
+    def f(u):
+        x, y, z = u.unbind(-1)
+        growth = sense * (1 - x * x - y * y)
+        return torch.stack([growth * x - 2 * y, growth * y + 2 * x, stiffness * (x * y - z)], -1)
+
+    return torchorb.ODE(f, 3, **options)
+
+
+def laps(count=1.0, radius=1.1):
+    angles = np.linspace(0, 2 * np.pi * count, round(40 * count))
+    return angles / 2.1, radius * np.c_[np.cos(angles), np.sin(angles), 0 * angles]
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e6])
+def test_multipliers_are_exact_however_stiff(stiffness):
+    (cycle,) = torchorb.cycles(hopf(stiffness), guess=laps())
+    expected = sorted(np.exp(-np.pi * np.array([0, 2, stiffness])), reverse=True)
+    assert cycle.period == pytest.approx(np.pi, abs=1e-9) and cycle.error < 1e-8
+    assert cycle.multipliers == pytest.approx(expected, abs=1e-7)
+    assert (cycle.unstable_dimension, cycle.neutral_dimension) == (0, 1)
+
+
+def test_repeats_and_symmetric_halves_are_one_cycle():
+    (cycle,) = torchorb.cycles(hopf(), guess=[laps(3), laps(1)])
+    assert cycle.period == pytest.approx(np.pi, abs=1e-9)
+    (half,) = torchorb.cycles(hopf(symmetries=[[-1, -1, 1]]), guess=laps(1))
+    assert half.period == pytest.approx(np.pi / 2, abs=1e-9) and half.closing != "none"
+    assert half.at([0.3 + np.pi]) == pytest.approx(half.at([0.3]), abs=1e-9)
+
+
+def test_a_repelling_cycle_is_found_unaided():
+    (cycle,) = torchorb.cycles(hopf(sense=-1.0))
+    assert cycle.period == pytest.approx(np.pi, abs=1e-9) and cycle.unstable_dimension == 1
+
+
+@pytest.mark.parametrize("damping", [1e-2, 1e-5, 1e-8])
+def test_a_slow_spiral_is_no_cycle(damping):
+    def f(u):
+        x, y, z = u.unbind(-1)
+        return torch.stack([-2 * y - damping * x, 2 * x - damping * y, -z], -1)
+
+    assert torchorb.cycles(torchorb.ODE(f, 3), guess=laps()) == []
+
+
+def test_a_rotation_closes_after_a_turn():
+    system = torchorb.ODE(
+        lambda u: torch.stack([2 - u[..., 0].sin(), -u[..., 1]], -1), 2, angles=[0]
+    )
+    times = np.linspace(0, 3.5, 30)
+    (cycle,) = torchorb.cycles(system, guess=(times, np.c_[times * 2 * np.pi / 3.5, 0 * times]))
+    assert cycle.period == pytest.approx(2 * np.pi / 3**0.5, abs=1e-9)
+
+
+def test_lyapunov_orbits_at_a_level():
+    system, points = EXAMPLES / "three_body.py", [[0.93, 0, 0, 0], [1.07, 0, 0, 0]]
+    found = torchorb.cycles(system, starts=points, level=3.03, guesses=0)
+    # Wilczak and Zgliczyński, Commun. Math. Phys. 234 (2003)
+    assert [c.period for c in found] == pytest.approx([3.0821191264, 3.3106714576], abs=1e-8)
+    assert [(c.unstable_dimension, c.neutral_dimension) for c in found] == [(1, 2)] * 2
+    with pytest.raises(torchorb.InputError, match="--level"):
+        torchorb.cycles(system)
+
+
+@pytest.mark.slow
+def test_lorenz_cycles_are_listed_once():
+    plain = torchorb.ODE(torchorb.load_system("lorenz").f, 3, {"sigma": 10, "rho": 28, "b": 8 / 3})
+    periods = np.array([cycle.period for cycle in torchorb.cycles(plain, max_period=3.05)])
+    # Without the symmetry, AAB and ABB are two cycles, and so are AAAB and ABBB.
+    assert periods == pytest.approx(np.repeat(LORENZ_PERIODS, [1, 2, 2]), abs=1e-8)
+
+
+def drifting():
+    return torchorb.PDE(
+        lambda grid, c: 1 - grid.k**2 - 1j * c * grid.k,
+        lambda u, grid, c: -grid.to_spectral(grid.to_physical(u) ** 3),
+        8.0,
+        {"c": 0.3},
+        symmetries=[torchorb.Symmetry(sign=-1)],
+    )
+
+
+def test_a_drifting_pattern_has_the_eigenvalues_of_the_still_one():
+    (wave,) = torchorb.waves(drifting(), guesses=16)
+    still = torchorb.equilibria(torchorb.load_system("allen-cahn", {"L": 8}))[1]
+    assert wave.speed == pytest.approx(0.3, abs=1e-10)
+    assert wave.eigenvalues[:5] == pytest.approx(still.eigenvalues[:5], abs=1e-7)
+    assert wave.at([4 / 0.3])[0] == pytest.approx(-wave.u, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_the_waves_and_shortest_cycles_of_ks(ks, monkeypatch):
+    """Cvitanović, Davidchack and Siminos (2010); the exponents are Ding and Cvitanović's."""
+    first, second = torchorb.waves(ks)
+    assert [first.speed, second.speed] == pytest.approx([0.7369889962, 0.3495413396], abs=1e-8)
+    assert first.eigenvalues[0] == pytest.approx(0.115622 + 0.817289j, abs=1e-5)
+    found = torchorb.cycles(ks, max_period=17)
+    assert [c.period for c in found] == pytest.approx([10.252873, 14.330482, 16.314806], abs=2e-6)
+    assert abs(found[2].shift) == pytest.approx(2.863377, abs=1e-5)
+    for end in (first, *found):
+        assert ks_steps(end.u[None], 20.0) == pytest.approx(end.at([20.0]), abs=1e-5)
+    exponents = np.log(abs(found[2].multipliers[:4])) / found[2].period
+    assert exponents == pytest.approx([0.32791, 0, 0, -0.13214], abs=1e-4)
+    dense = found[0].multipliers[:4]
+    monkeypatch.setattr(floquet, "DENSE_SIZE", 0)
+    matrix_free = found[0]._linearised(())
+    assert abs(np.exp(matrix_free.values[:4] * found[0].period)) == pytest.approx(abs(dense), 1e-3)
+    assert not matrix_free.is_exact and len(matrix_free.leaving) == 2
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "waves lorenz",
+        "cycles lorenz --max-period -1",
+        "cycles lorenz --level 1",
+        "cycles lorenz --guess missing.txt",
+        "cycles ks --symmetry nonsense",
+    ],
+)
+def test_bad_requests_get_one_line(cli, command):
+    result = cli(*command.split())
+    assert result.status == 2 and "Traceback" not in result.err

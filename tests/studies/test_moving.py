@@ -1,0 +1,143 @@
+import runpy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import EXAMPLES, ROOT, clocked_front, ks_steps, solve
+from scipy.integrate import solve_ivp
+
+import torchorb
+
+SPEED = 2**-1.5
+HOPF = """
+import torch, torchorb
+
+def f(u, mu):
+    x, y = u.unbind(-1)
+    growth = mu - x * x - y * y
+    return torch.stack([growth * x - 2 * y, growth * y + 2 * x], -1)
+
+system = torchorb.ODE(f, 2, {"mu": 1.0})
+"""
+
+
+@pytest.fixture(scope="module")
+def between_cycles():
+    return solve(*clocked_front(), free="q")
+
+
+def test_a_front_between_two_cycles(between_cycles):
+    orbit, times = between_cycles, np.linspace(-15, 15, 61)
+    assert orbit.converged and orbit.parameters["q"] ** 2 == pytest.approx(SPEED, abs=1e-9)
+    x, y, v, _ = orbit.at(times).T
+    middle = 2**0.5 * np.log(1 / v[30] - 1)
+    gap = abs(v - 1 / (1 + np.exp((middle - times) / 2**0.5))).max()
+    assert max(gap, abs(np.hypot(x, y) - 1).max()) < 10 * orbit.error < 1e-4
+    assert orbit.unstable_dimensions == (1, 1)
+
+
+@pytest.mark.parametrize("miss", [1e-3, 1e-6, 1e-8])
+def test_a_near_miss_between_cycles_is_no_orbit(between_cycles, miss):
+    system, low, high = clocked_front(q=SPEED**0.5, p=miss)
+    assert not solve(system, low, high, guess=between_cycles, tol=1e-4).converged
+
+
+def test_verify_believes_neither_curve_nor_ends(between_cycles, tmp_path):
+    torchorb.save_orbit(between_cycles, tmp_path / "orbit.nc")
+    system, orbit = between_cycles._system, torchorb.load_orbit(tmp_path / "orbit.nc")
+    assert torchorb.verify(orbit, system=system).converged
+    bent = orbit.u + 1e-3 * np.exp(-(orbit.s**2))[:, None]
+    for false in (replace(orbit, u=bent), replace(orbit, ends=orbit.ends[::-1])):
+        assert not torchorb.verify(false, system=system).converged
+
+
+@pytest.mark.slow
+def test_a_branch_between_cycles_passes_its_fold(between_cycles):
+    branch = torchorb.continue_orbit(between_cycles, "p", 0.4, max_steps=12)
+    p, q = (np.array([orbit.parameters[name] for orbit in branch.orbits]) for name in "pq")
+    assert q**2 + p == pytest.approx(SPEED, abs=1e-8) and q[-1] < 0
+    (fold,) = branch.events
+    assert fold.kind == "fold" and fold.parameters["p"] == pytest.approx(SPEED, abs=1e-7)
+
+
+def test_every_command_takes_a_cycle(cli, tmp_path):
+    (tmp_path / "hopf.py").write_text(HOPF)
+    (cycle,) = cli("cycles", "hopf.py", "--guesses", "8", "--max-period", "4", "--json").json[
+        "cycles"
+    ]
+    connect = "connect", "hopf.py", "--from", "0,0", "--to", cycle["file"], "--out", "run", "--json"
+    (orbit,) = cli(*connect).json["orbits"]
+    assert orbit["status"] == "converged" and orbit["family_dimension"] == 1
+    assert "already solved" in cli(*connect).err
+    assert cli("verify", orbit["file"]).status == cli("plot", orbit["file"]).status == 0
+    last = cli("continue", orbit["file"], "--vary", "mu=1.2", "--json").json["orbits"][-1]
+    assert np.hypot(*torchorb.load_orbit(last["file"]).u[-1]) ** 2 == pytest.approx(1.2, abs=1e-9)
+    search = "search", "hopf.py", "--also", cycle["file"], "--out", "network", "--json"
+    (found,) = cli(*search).json["orbits"]
+    assert (found["from"], found["to"]) == ("E0", "C1.nc")
+    again = cli(*search)
+    assert "resuming" in again.err and again.json["orbits"] == [found]
+
+
+def test_an_interrupted_solve_resumes(tmp_path, monkeypatch):
+    from torchorb.refinement.spans import SpanRefiner
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    system, low, high = clocked_front()
+    arguments = system, torchorb.Member(low, high), torchorb.Settings(free=("q",))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(SpanRefiner, "judge", interrupt)
+        torchorb.connect(*arguments, out=tmp_path)
+    earlier = torchorb.load_orbit(next(tmp_path.glob("progress/*.checkpoint"))).history
+    (orbit,) = torchorb.connect(*arguments, out=tmp_path)
+    assert orbit.converged and orbit.parameters["q"] ** 2 == pytest.approx(SPEED, abs=1e-9)
+    assert len(earlier) and (orbit.history[: len(earlier)] == earlier).all()
+
+
+def test_files_of_format_3_open():
+    folder = ROOT / "tests/fixtures/v3"
+    system, orbit = (
+        torchorb.load_system("lorenz", {"rho": 24}),
+        torchorb.load_orbit(folder / "orbit.nc"),
+    )
+    assert [end.kind for end in orbit.ends] == ["equilibrium", "cycle"]
+    assert torchorb.verify(orbit, tol=1e-4).converged
+    found = solve(system, [0, 0, 0], folder / "cycle.nc", free="rho")
+    # AUTO-07p's demo pcl
+    assert found.converged and found.parameters["rho"] == pytest.approx(24.0579004, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_three_body_example(tmp_path, monkeypatch):
+    import torch
+
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(EXAMPLES / "three_body.py"), run_name="__main__")
+    orbit, mu = example["orbit"], torch.tensor(0.0009537, dtype=torch.float64)
+    assert orbit.converged
+    assert example["jacobi"](torch.tensor(orbit.u), mu).numpy() == pytest.approx(3.03, abs=1e-6)
+
+    def f(_, u):
+        return example["f"](torch.tensor(u), mu).numpy()
+
+    for start in np.arange(-8.0, 8.0):
+        path = solve_ivp(f, (0, 1), orbit.at([start])[0], "DOP853", rtol=1e-11, atol=1e-12)
+        assert path.y[:, -1] == pytest.approx(orbit.at([start + 1])[0], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_ks_cycles_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(EXAMPLES / "ks_cycles.py"), run_name="__main__")
+    ends = example["short"], example["long"]
+    assert [end.period for end in ends] == pytest.approx(example["PERIODS"], abs=1e-6)
+    orbits, times = (
+        list(map(torchorb.load_orbit, tmp_path.glob("runs/*/*.nc"))),
+        np.arange(-9, 9, 3.0),
+    )
+    assert [orbit.converged for orbit in orbits] == [True, True]
+    for orbit in orbits:
+        later = ks_steps(orbit.at(times), 3.0, 2 * np.pi, 0.1212)
+        assert later == pytest.approx(orbit.at(times + 3), abs=1e-5)

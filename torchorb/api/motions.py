@@ -1,0 +1,164 @@
+"""The functions that find waves and cycles. `out` and `progress` work as in `solving`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchorb.api.inputs import (
+    Guess,
+    Inputs,
+    State,
+    SystemOrName,
+    identify,
+    load_system,
+    read_state,
+)
+from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
+from torchorb.ends.closing import cycle_near
+from torchorb.ends.cycle_search import Cycles, find_cycles, labelled
+from torchorb.ends.finding import MAX_GUESSES
+from torchorb.ends.loops import loop_through
+from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.nearness import is_same
+from torchorb.ends.wave_search import Waves, find_waves
+from torchorb.equations.base import System
+from torchorb.errors import InputError
+from torchorb.guesses.samples import Samples, clock_factor
+from torchorb.io.orbit_file import write_motion
+from torchorb.io.search_journal import record_equilibria
+from torchorb.meshes.elements import DEGREE
+from torchorb.refinement.settings import Settings
+from torchorb.runtime.devices import find_device
+from torchorb.runtime.threads import frugal
+from torchorb.spaces.base import States
+
+
+def _require_counts(guesses: int | None, seed: int) -> None:
+    if seed < 0 or not 0 <= (guesses or 0) <= MAX_GUESSES:
+        raise InputError(f"the seed must not be negative, and guesses from 0 to {MAX_GUESSES}")
+
+
+def _save(found: Sequence[Wave | Cycle], output: Outputs, kind: str) -> None:
+    if not output.run:
+        return
+    from torchorb.report.motion_figures import draw_motions
+
+    record_equilibria(output.run, found, any(output.run.path.glob("*.nc")), f"{kind}.json")
+    for done, end in enumerate(found, 1):
+        if not (path := output.run.orbit_path(end.label)).exists():
+            write_motion(end, path)
+        output.observer.stage(f"{kind}: saving", done, len(found))
+    if found:
+        draw_motions(found, output.run.path / f"{kind}.png")
+
+
+@frugal
+def waves(
+    system: SystemOrName,
+    *,
+    guesses: int | None = None,
+    starts: Sequence[State] = (),
+    seed: int = 0,
+    device: str = "auto",
+    out: Folder | None = None,
+    progress: bool = False,
+) -> Waves:
+    """Travelling waves, distinct up to symmetry: W1, W2, ... by rising energy.
+
+    Any `starts` are polished first; with `guesses=0` no more is done.
+    """
+    _require_counts(guesses, seed)
+    system, settings = load_system(system), Settings(device=device)
+    if not system.space().translation_axes:
+        raise InputError(f"{system.name} has no translation or phase along which a wave could move")
+    given = [read_state(system, state)[1] for state in starts]
+    request = {"guesses": guesses, "seed": seed, "starts": list(map(identify, starts))}
+    with outputs(progress, settings) as output:
+        output.open_folder(out, run_settings("waves", system, settings, **request))
+        inputs = Inputs(system, find_device(device), output.observer)
+        known = inputs.landmarks if guesses != 0 else []
+        found = find_waves(
+            inputs.system, known, guesses, given, seed, inputs.device, output.observer
+        )
+        _save(found, output, "waves")
+    return found
+
+
+def _from_guess(system: System, samples: Any, level: float | None) -> Cycle | None:
+    """One lap, or about that; its last state says under which symmetry it closes."""
+    if not isinstance(samples, Samples):
+        raise InputError("a cycle's guess is a table of times and states, not an orbit")
+    space = system.space(max(samples.resolution, system.space().resolution))
+    modes = space.unwrapped(space.adopt(samples))
+    factor = clock_factor(system, Samples(samples.times, modes, space.resolution))
+    times = (samples.times - samples.times[0]) * (
+        1 if not factor or 0.67 < factor < 1.5 else factor
+    )
+    operation = space.align(modes[-1], modes[0])[0]
+    share = modes.real.new_tensor(times / times[-1])[:, None]
+    modes = modes + share * (space.act(operation, modes[0]) - modes[-1])
+    if not float(space.norm(modes - modes[0]).max()) > 0:
+        raise InputError("a cycle's guess must not be a single state")
+    level = system.level(States(modes[0], space.resolution)) if level is None else level
+    return cycle_near(
+        loop_through(system, times, States(modes, space.resolution), operation, DEGREE), level
+    )
+
+
+@frugal
+def cycles(
+    system: SystemOrName,
+    *,
+    guess: Guess | Sequence[Guess] | None = None,
+    max_period: float | None = None,
+    guesses: int | None = None,
+    starts: Sequence[State] = (),
+    symmetries: Sequence[str] = (),
+    level: float | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    out: Folder | None = None,
+    progress: bool = False,
+) -> Cycles:
+    """Periodic orbits, distinct up to symmetry and repetition: C1, C2, ... by rising period.
+
+    With a `guess`, or a list of them, only those are solved. Otherwise loops come from near
+    recurrences, up to `max_period`, within the states that `symmetries` fix. `level` is the value
+    of a declared first integral; by default, that of a guess. `starts` are the equilibria to look
+    around, instead of all; with `guesses=0` only their own oscillations are tried.
+    """
+    _require_counts(guesses, seed)
+    if max_period is not None and not 0 < max_period < np.inf:
+        raise InputError(f"the longest period must be positive and finite, not {max_period}")
+    system, settings = load_system(system), Settings(device=device)
+    zero = system.from_physical(torch.zeros(system.space().shape, dtype=torch.float64))
+    if system.level(zero) is None and level is not None:
+        raise InputError(f"a level needs a first integral, and {system.name} declares none")
+    if system.level(zero) is not None and level is None and guess is None:
+        raise InputError("cycles come in families here; choose the first integral's --level")
+    given: list[Any] = guess if isinstance(guess, list) else [] if guess is None else [guess]
+    request = {"guess": list(map(identify, given)), "max_period": max_period, "guesses": guesses}
+    request |= {"symmetries": list(symmetries), "level": level, "seed": seed}
+    request |= {"starts": list(map(identify, starts))}
+    with outputs(progress, settings) as output:
+        inputs = Inputs(system, find_device(device), output.observer)
+        samples, within = [inputs.guess(each) for each in given], inputs.symmetries(symmetries)
+        output.open_folder(out, run_settings("cycles", system, settings, **request))
+        if given:
+            distinct: list[Cycle] = []
+            for number, each in enumerate(samples, 1):
+                if (cycle := _from_guess(system, each, level)) is None:
+                    output.observer.note(f"guess {number} leads to no cycle")
+                elif not any(is_same(cycle, other, 1e-4) for other in distinct):
+                    distinct.append(cycle)
+            found = labelled(distinct)
+        else:
+            known = inputs.ends(starts) if starts else inputs.landmarks
+            found = find_cycles(
+                inputs.system, known, max_period, guesses, within, level, seed, inputs.device,
+                output.observer,
+            )  # fmt: skip
+        _save(found, output, "cycles")
+    return found

@@ -1,0 +1,233 @@
+"""Finding cycles: near recurrences are closed in coarse batches, and the new ones refined."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.closing import closed_by, closure_problem, cycle_near, is_degenerate
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.loops import ellipses, loop_of
+from torchorb.ends.motions import Cycle
+from torchorb.ends.nearness import is_same
+from torchorb.ends.recurrences import (
+    can_go_back,
+    outline,
+    pace,
+    recurrences,
+    starts_beside,
+    wander,
+)
+from torchorb.ends.segments import Effort, settle, start_of
+from torchorb.equations.base import System, VectorField
+from torchorb.meshes.curves import Curves
+from torchorb.runtime.devices import CPU
+from torchorb.runtime.forks import on_all_cores
+from torchorb.runtime.progress import Progress
+from torchorb.symmetry.groups import subgroups
+from torchorb.symmetry.operations import Generators, Operation
+
+MAX_CYCLES = 200
+_WINDOW = 2.5  # times the shortest period, if no longest is given
+_SAMPLES, _LOOPS = 96, 8  # within the longest period; and so many of those in a trajectory
+_TRAJECTORIES = 48
+_LARGEST_GAP = 0.45
+_ALIKE = 0.12
+_BATCH = 12
+_OFTEN = 3
+_GUESSES, _MOST_ROUNDS, _MOST_WIDENINGS = 96, 8, 5
+_SCREENING = Effort(3e-2, 40, patience=4, progress=0.25, enough=1e-4)
+Found = tuple[Curves, Operation]
+
+
+class Cycles(list[Cycle]):
+    remark = ""
+
+
+def shifts_of(operations: Sequence[Any], field: VectorField) -> Tensor:
+    rows = [[g.shift[axis] for axis in field.shift_axes] for g in operations]
+    return torch.tensor(rows, dtype=torch.float64)
+
+
+def _screened(field: VectorField, level: float | None, loops: Sequence[Cycle]) -> list[Found]:
+    """Loops with as many elements, whose closing operations differ by a translation only."""
+    system, space, base = loops[0].system, field.space, loops[0].operation
+    shifts = shifts_of([each.operation @ base.inverse() for each in loops], field)
+    curves = replace(Curves.concatenate([each.curve for each in loops]), values=shifts)
+    problem = closure_problem(system, field, base, level, field.adopt(curves)[0, 0])
+    scales = torch.tensor([each.period / 6 for each in loops], dtype=torch.float64)
+    point, _ = settle(problem, start_of(problem, curves, scales), _SCREENING)
+    misfit, truncation, _ = problem.scheme.misfit(point)
+    closing = problem.end_rows(point).norm(dim=1) / point.extent()
+    is_closed = misfit < (0.1 * truncation).clamp(1e-3, 5e-3)
+    is_closed &= closing < truncation.clamp(1e-3, 5e-3)  # a coarse mesh does not keep a level
+    is_closed &= ~is_degenerate(field, point.states, point.velocity)
+    solved = problem.curves(point).to(CPU)
+    return [
+        (solved.select([i]), closed_by(space, base, field.shift_axes, solved.values[i]))
+        for i in is_closed.nonzero()[:, 0].tolist()
+    ]
+
+
+class _Search:
+    def __init__(
+        self,
+        system: System,
+        equilibria: Sequence[Equilibrium],
+        within: Generators,
+        level: float | None,
+        seed: int,
+        device: torch.device,
+        progress: Progress,
+    ) -> None:
+        self.system, self.equilibria, self.level = system, equilibria, level
+        self.device, self.progress = device, progress
+        self.random, space = np.random.default_rng(seed), system.space()
+        groups = [within] if within else subgroups(space.identity, space.generators)[::-1]
+        self.fields = [f for g in groups[:6] if (f := system.field(None, g)).size > 1]
+        self.cycles: list[Cycle] = []
+        self.hits: list[int] = []
+        self._seen: list[tuple[Cycle, int | None]] = []
+        """Coarse loops, each with the number of the cycle that it led to."""
+        self._tried: dict[Generators, list[np.ndarray]] = defaultdict(list)
+        self.guesses = 0
+
+    def _loops(self, field: VectorField, window: float, count: int) -> list[Cycle]:
+        """The nearest recurrences, held back by how many like them have been tried."""
+        starts, size = starts_beside(self.equilibria, field, _TRAJECTORIES, self.random)
+        found = []
+        for sense in (1, -1) if can_go_back(field) else (1,):
+            paths = wander(field, starts, window / _SAMPLES, _SAMPLES * _LOOPS, 40 * size, sense)
+            found += [(paths, each) for each in recurrences(paths, _SAMPLES + 4, _LARGEST_GAP)]
+        if not found:
+            return []
+        marks = np.array([outline(*each) for each in found])
+        gaps, tried = np.array([each.gap for _, each in found]), self._tried[field.symmetries]
+
+        def likeness(mark: np.ndarray) -> np.ndarray:
+            return np.exp(-np.square((marks - mark) / _ALIKE).sum(1))
+
+        crowds, loops = 1 + sum(map(likeness, tried), np.zeros(len(found))), []
+        for _ in range(min(count, len(found))):
+            best = int(((gaps + 0.05) * crowds).argmin())
+            loops.append(loop_of(self.system, *found[best]))
+            tried.append(marks[best])
+            crowds, gaps[best] = crowds + likeness(marks[best]), np.inf
+        return loops
+
+    def _absorb(self, rough: list[Cycle], window: float, is_open: bool) -> None:
+        new: list[Cycle] = []
+        twins: list[int] = []
+        for loop in (each for each in rough if each.period < 1.02 * window or is_open):
+            known = [each for each, _ in self._seen] + new
+            twin = next(
+                (i for i, each in enumerate(known) if is_same(each, loop)), len(known)
+            )
+            twins.append(twin)
+            new += [loop] * (twin == len(known))
+        for loop, parts in zip(new, on_all_cores(partial(_refined, self.level), new), strict=True):
+            number = None
+            if parts is not None:
+                cycle = replace(loop, **parts)
+                alike = (i for i, each in enumerate(self.cycles) if is_same(each, cycle, 1e-4))
+                if (number := next(alike, len(self.cycles))) == len(self.cycles):
+                    self.cycles.append(cycle)
+                    self.hits.append(0)
+            self._seen.append((loop, number))
+            self.progress.stage("cycles: refining", len(self._seen), max(twins) + 1)
+        for twin in twins:
+            if (number := self._seen[twin][1]) is not None:
+                self.hits[number] += 1
+
+    def round(self, window: float, count: int, is_open: bool = False) -> int:
+        """How many new cycles so many more guesses give; with `is_open`, of any period."""
+        batches, before, is_first = [], len(self.cycles), not self.guesses
+        for field in self.fields:
+            groups: dict[object, list[Cycle]] = defaultdict(list)
+            share = count if field is self.fields[0] else count // 4
+            loops = self._loops(field, window, share) if share else []
+            if is_first and field is self.fields[0]:
+                loops += ellipses(self.equilibria, field, self.level)
+            for loop in loops:
+                g = loop.operation
+                kind = closed_by(field.space, g, field.shift_axes, -shifts_of([g], field)[0])
+                groups[kind.key, loop.curve.mesh.sections].append(loop)
+                self.guesses += 1
+            on_device = self.system.field(None, field.symmetries, self.device)
+            for group in groups.values():
+                size = _BATCH if self.device == CPU else len(group)
+                batches += [(on_device, group[i : i + size]) for i in range(0, len(group), size)]
+        rough = []
+        results = on_all_cores(lambda batch: _screened(batch[0], self.level, batch[1]), batches)
+        for done, found in enumerate(results, 1):
+            rough += [Cycle(system=self.system, curve=c, operation=g) for c, g in found]
+            self.progress.stage("cycles: closing loops", done, len(batches))
+        self._absorb(rough, window, is_open)
+        return len(self.cycles) - before
+
+
+def _refined(level: float | None, rough: Cycle) -> dict[str, Any] | None:
+    """All of the cycle but its system, which cannot pass between processes."""
+    names, cycle = ("curve", "operation", "defect", "error"), cycle_near(rough, level)
+    return {name: getattr(cycle, name) for name in names} if cycle else None
+
+
+def _centred(cycle: Cycle) -> Cycle:
+    """With the mirror under which it closes at x = 0."""
+    space, g = cycle.system.space(), cast(Any, cycle.placed_operation)
+    if not space.translation_axes:
+        return cycle
+    axes = [a in space.translation_axes and g.reflect[a] for a in range(space.axes)]
+    return cycle.transformed(space.translation(np.where(axes, g.shift, 0) / 2))
+
+
+def labelled(cycles: Sequence[Cycle]) -> Cycles:
+    """By rising period; among equal ones, by energy."""
+    ordered = sorted(cycles, key=lambda each: (float(f"{each.period:.7e}"), each.energy))
+    return Cycles(replace(_centred(each), label=f"C{i}") for i, each in enumerate(ordered, 1))
+
+
+def find_cycles(
+    system: System,
+    equilibria: Sequence[Equilibrium],
+    max_period: float | None = None,
+    guesses: int | None = None,
+    within: Generators = (),
+    level: float | None = None,
+    seed: int = 0,
+    device: torch.device = CPU,
+    progress: Progress = Progress(),  # noqa: B008
+) -> Cycles:
+    """Unless a count of guesses is given, rounds go on until one adds nothing; or two, while
+    some cycle has been met only once or twice.
+    """
+    search = _Search(system, equilibria, within, level, seed, device, progress)
+    window = max_period or 2 * math.pi / pace(equilibria)
+    count = _GUESSES if guesses is None else guesses
+    for _ in range(0 if max_period else _MOST_WIDENINGS):
+        search.round(window, min(count, _GUESSES // 2), is_open=True)
+        if search.cycles:
+            break
+        window *= 2.5
+    fruitless = 0
+    for _ in range(_MOST_ROUNDS if max_period or search.cycles else 0):
+        window = max_period or _WINDOW * min(each.period for each in search.cycles)
+        fruitless = (fruitless + 1) * (not search.round(window, count))
+        is_done = fruitless >= 1 + (min(search.hits, default=0) < _OFTEN)
+        if guesses is not None or is_done or len(search.cycles) >= MAX_CYCLES:
+            break
+    kept = [i for i, each in enumerate(search.cycles) if each.period <= window]
+    result = labelled([search.cycles[i] for i in kept])
+    once = sum(search.hits[i] == 1 for i in kept)
+    result.remark = f"Periods up to {window:.4g}, from {search.guesses} loops. " + (
+        f"{once} of these came from only one, so there are probably more; raise --guesses."
+        if once
+        else "A cycle that no trajectory comes near would be missed."
+    )
+    return result

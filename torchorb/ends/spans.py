@@ -1,0 +1,153 @@
+"""One curve between two ends that may move, cut off where it is next to their marked states."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.motions import Cycle, Motion
+from torchorb.ends.routes import Route, routes_between
+from torchorb.ends.segments import mesh_of
+from torchorb.meshes.base import Tail
+from torchorb.meshes.curves import Curves
+from torchorb.meshes.elements import ElementMesh
+from torchorb.spaces.base import Space, States
+from torchorb.symmetry.operations import Generators, describe
+
+_TURN = 1.5 * math.pi  # the phase of an oscillation that one element holds to some four digits
+_MOST_TAIL_ELEMENTS = 1500
+
+
+def tail_edges(end: Motion, tail: Tail, duration: float, first: float) -> np.ndarray:
+    """Rising distances of new edges, from an end's marked state; for a cycle, whole periods."""
+    span = abs(duration)
+    if isinstance(end, Cycle):
+        own = mesh_of(end.curve).edges[0].numpy()
+        places = np.linspace(0, len(own) - 1, max(3, round(len(own) / 3)) + 1)
+        lap = np.interp(places, range(len(own)), own)
+        lap = (lap if duration > 0 else end.period - lap[::-1])[1:]
+        return (lap + end.period * np.arange(round(span / end.period))[:, None]).ravel()
+    speed = float(end.system.space(end.resolution).norm(end.system.rhs(_one(end))).max())
+    longest = _TURN / tail.frequency if tail.frequency > tail.rate else np.inf
+    if any(getattr(end, "turns", ())):
+        longest = min(longest, 3 * float(end.system.norm(end)) / speed)
+    distances, length = [0.0], first
+    while distances[-1] < span:
+        length = max(min(2 * length, longest, 4 / tail.rate), span / _MOST_TAIL_ELEMENTS)
+        distances.append(distances[-1] + length)
+    return np.array(distances[1:]) * span / (distances[-1] or 1)
+
+
+def _one(end: Motion) -> States:
+    return States(end.modes[None, None], end.resolution)
+
+
+def settling(
+    end: Motion, space: Space, marked: float, time: float, state: Tensor, rate: float
+) -> Callable[[Tensor], Tensor]:
+    """The end, whose marked state is at one time, plus an offset that decays away from another."""
+
+    def motion(times: Tensor) -> Tensor:
+        return space.adopt(end.states(times - marked))
+
+    offset = state - motion(torch.tensor([time], dtype=torch.float64))
+    return lambda times: motion(times) + offset * (-rate * (times - time).abs()).exp()[:, None]
+
+
+@dataclass(frozen=True)
+class Span:
+    """The curve's values are its free parameters. It has an edge at s = 0, amid its core."""
+
+    curve: Curves
+    origin: Motion
+    destination: Motion
+    symmetries: Generators
+    width: float
+    """Of its core."""
+
+    @property
+    def route(self) -> Route:
+        return Route(self.origin, self.destination, self.symmetries)
+
+    def lengthened(self, index: int, duration: float) -> "Span":
+        """At the origin (0) or the destination (-1), by at least that long."""
+        curve, edges, sense = self.curve, mesh_of(self.curve).edges[0].numpy(), 1 if index else -1
+        end, tail = (self.origin, self.destination)[index], self.route.tails()[index]
+        moved, duration = end.later(sense * duration)
+        new = edges[index] + sense * tail_edges(end, tail, duration, abs(np.diff(edges)[index]))
+        mesh = ElementMesh.single(np.union1d(edges, new), mesh_of(curve).degree)
+        times, space = mesh.times()[0], end.system.space(curve.resolution)
+        modes, beyond = curve.at(times[None]), sense * (times - edges[index]) > 0
+        path = settling(end, space, edges[index], edges[index], curve.modes[0, index], tail.rate)
+        modes[0, beyond] = path(times[beyond])
+        longer = replace(self, curve=replace(curve, modes=modes, mesh=mesh))
+        return replace(longer, destination=moved) if index else replace(longer, origin=moved)
+
+    def shortened(self, index: int, cut: float) -> "Span":
+        """Until that end of the curve is about so far, over its extent, from a marked state."""
+        curve, edges, sense = self.curve, mesh_of(self.curve).edges[0].numpy(), 1 if index else -1
+        end = (self.origin, self.destination)[index]
+        space, depths = end.system.space(curve.resolution), abs(edges[index] - edges)
+        depths = end.period * np.arange(abs(edges[index]) // end.period) if end.period else depths
+        depths = np.sort(depths[depths < abs(edges[index]) - self.width])
+        times = torch.from_numpy(-sense * depths)
+        gaps = space.norm(curve.at(edges[index] + times[None])[0] - space.adopt(end.states(times)))
+        extent = space.norm(curve.modes[0] - curve.modes[0, 0]).max()
+        if (count := int((gaps < cut * extent).cumprod(0).sum())) < 2:
+            return self
+        moved, duration = end.later(-sense * depths[count - 1])
+        last = edges[index] + duration
+        is_inside = sense * (last - edges) > np.gradient(edges) / 4
+        mesh = ElementMesh.single(np.union1d(edges[is_inside | (edges == 0)], [last]))
+        shorter = replace(self, curve=replace(curve, modes=curve.at(mesh.times()), mesh=mesh))
+        return replace(shorter, destination=moved) if index else replace(shorter, origin=moved)
+
+
+def structure_bonus(route: Route) -> int:
+    """The conditions that hold by themselves, because of quantities that are conserved."""
+    centres = min(len(each.centre) for each in route.spectra())
+    return max(centres, route.system.level(route.origin) is not None)
+
+
+def spare_dimensions(route: Route, free: int) -> int:
+    """As `Route.spare_dimensions`, where an end's phase and position add to its manifold."""
+    (first, last), axes = route.spectra(), len(route.field().shift_axes)
+    leaving = len(first.unstable) + int(first.translations.sum())
+    conditions = len(last.unstable) + len(last.centre) - structure_bonus(route)
+    return leaving - conditions - 1 - axes + free
+
+
+def confinement(origin: Motion) -> Generators:
+    """The symmetries that the whole unstable manifold keeps, since all its directions do."""
+    found = origin.splitting()
+    space = origin.system.space(found.resolution)
+    state = space.adopt(origin)
+    size = float(space.norm(state)) or 1.0
+    directions = found.leaving * (size / space.norm(found.leaving))[:, None]
+    return space.stabilizer(torch.cat([state[None], directions]), 1e-4)
+
+
+def routes_for(origin: Motion, destination: Motion, within: Generators = ()) -> list[Route]:
+    """Those that an orbit could take, the most symmetric first."""
+
+    def is_kept(route: Route, end: Motion) -> bool:
+        field = route.field()
+        if not isinstance(end, Cycle):
+            return True
+        probe = field.unpack(torch.arange(field.size).double().cos())
+        image = field.space.act(end.placed_operation, probe)
+        return bool(field.pack(image).norm() > (1 - 1e-9) * field.pack(probe).norm()) or bool(
+            field.space.angles
+        )
+
+    routes = routes_between(origin, destination, within=(*within, *confinement(origin)))
+    chosen: dict[str, Route] = {}  # a guess places the destination, so one copy of it is enough
+    for route in routes:
+        ends = route.origin, route.destination
+        is_possible = all(isinstance(end, Motion) and is_kept(route, end) for end in ends)
+        if is_possible and len(route.spectra()[0].unstable):
+            chosen.setdefault(describe(route.symmetries), route)
+    return list(chosen.values())

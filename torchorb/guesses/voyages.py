@@ -1,0 +1,223 @@
+"""Guesses between ends that move: given states, or trajectories, with a tail on each end."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.equilibrium import reach
+from torchorb.ends.motions import Motion
+from torchorb.ends.nearness import nearest
+from torchorb.ends.recurrences import copies, features
+from torchorb.ends.routes import Route
+from torchorb.ends.spans import Span, settling, tail_edges
+from torchorb.equations.base import VectorField
+from torchorb.equations.frames import slides
+from torchorb.guesses.approaches import Cut, cuts_of
+from torchorb.guesses.samples import Samples
+from torchorb.guesses.shooting import unstable_directions
+from torchorb.meshes.curves import Curves, as_real
+from torchorb.meshes.elements import ElementMesh
+from torchorb.spaces.base import States
+
+_SHOTS, _ROUNDS, _FOLLOWED = 64, 3, 8
+_FIRST_DISTANCE = 0.02
+_NEAR_ENOUGH, _TOO_FAR = 0.03, 0.5
+_WELL_AWAY = 0.3
+
+
+def distances(field: VectorField, end: Motion, x: Tensor) -> np.ndarray:
+    """From states (..., size) to the nearest copy of any state of an end."""
+    states = field.adopt(end.states(end.phases(48 if field.shift_axes else 192)))
+    targets, _ = copies(field, states)
+    # The samples leave gaps along the end, which its tangents bridge.
+    tangents = [targets.roll(-1, 1) - targets] if end.period else []
+    if tangents:
+        tangents[0][:, -1] = tangents[0][:, -2]
+    if field.shift_axes:
+        tangents.append(copies(field, slides(field, states)[:, 0])[0])
+    own, parts = features(field, field.unpack(x.nan_to_num(1e50))), []
+    for rows in own.flatten(0, -2).split(4096):
+        index = torch.cdist(rows, targets.flatten(0, 1)).argmin(1)
+        gaps = rows - targets.flatten(0, 1)[index]
+        for along in (each.flatten(0, 1)[index] for each in tangents):
+            share = (gaps * along).sum(1) / along.square().sum(1).clamp_min(1e-200)
+            gaps = gaps - share.clamp(-1, 1)[:, None] * along
+        parts.append(gaps.norm(dim=1))
+    return torch.cat(parts).view(x.shape[:-1]).where(x.isfinite().all(-1), torch.nan).numpy()
+
+
+def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
+    """About one for each third of a turn, and one at time zero."""
+    chords = as_real(modes).diff(dim=0)
+    lengths = np.r_[0, chords.norm(dim=1).cumsum(0).numpy()]
+    turns = torch.cosine_similarity(chords[1:], chords[:-1], eps=1e-150).clamp(-1, 1).acos()
+    count = int(np.clip(float(turns.sum()) / 2.5, 8, 1000))
+    share = (times - times[0]) / np.ptp(times) + lengths / lengths[-1]
+    edges = np.interp(np.linspace(0, 2, count + 1), share, times)
+    edges[1 + abs(edges[1:-1]).argmin()] = 0.0
+    return np.unique(edges)
+
+
+def span_through(
+    route: Route, samples: Samples, free: tuple[str, ...], start: float | None = None
+) -> Span:
+    """Each end is placed where it passes nearest the samples, unless the origin's time is given."""
+    from scipy.interpolate import CubicSpline
+
+    origin, destination, system = route.origin, route.destination, route.system
+    assert isinstance(origin, Motion) and isinstance(destination, Motion)
+    field = system.field(samples.resolution, route.symmetries)
+    space, x = field.space, field.adopt(samples)
+    away = np.minimum(*(distances(field, end, x) for end in (origin, destination)))
+    times = samples.times - samples.times[away[1:-1].argmax() + 1]
+    width = np.diff(times)[away[1:] > 0.5 * away.max()].sum() / 2 or np.ptp(times) / 10
+    modes, (leaving, arriving) = field.unpack(x), route.tails()
+    if start is None:
+        origin, start, _ = nearest(origin, States(modes[0], space.resolution))
+    destination, phase, _ = nearest(destination, States(modes[-1], space.resolution))
+    # Back to the last marked state before the samples, and on to the first one after them.
+    origin, back = origin.later(-origin.period * (start < 0))
+    destination, ahead = destination.later(
+        destination.period * math.ceil(phase / (destination.period or 1))
+    )
+    first, last = times[0] - start + back, times[-1] - phase + ahead
+    head = settling(origin, space, first, times[0], modes[0], leaving.rate)
+    tail = settling(destination, space, last, times[-1], modes[-1], arriving.rate)
+    spline, core = CubicSpline(times, modes.numpy()), _core_edges(times, modes)
+
+    def path(at: Tensor) -> Tensor:
+        states = torch.from_numpy(spline(at.clamp(times[0], times[-1]).numpy()))
+        for part, outside in ((head, at < times[0]), (tail, at > times[-1])):
+            if outside.any():
+                states[outside] = part(at[outside])
+        return states
+
+    early = first + tail_edges(origin, leaving, origin.period, 1)
+    late = last - tail_edges(destination, arriving, -destination.period, 1)
+    gaps = 0.3 * np.diff(core)[[0, -1]]
+    parts = [early[early < core[1] - 3 * gaps[0]], core[1:-1], late[late > core[-2] + 3 * gaps[1]]]
+    edges = np.unique(np.concatenate([[first, last], *parts]))
+    mesh = ElementMesh.following(lambda t: as_real(path(t)), edges, on_ladder=False)
+    values = [system.parameters[name] for name in free]
+    curve = Curves.single(States(path(mesh.times()[0]), space.resolution), mesh, values)
+    return Span(curve, origin, destination, route.symmetries, float(width))
+
+
+@dataclass(frozen=True)
+class _Volley:
+    """Trajectories that leave the origin's marked state by small steps."""
+
+    steps: Tensor
+    x: Tensor
+    distances: np.ndarray
+
+    def cuts(self) -> list[Cut]:
+        return [cut for cut in cuts_of(self.distances) if cut.score < _TOO_FAR]
+
+
+class _Shooter:
+    def __init__(self, route: Route, random: np.random.Generator) -> None:
+        origin, destination, system = route.origin, route.destination, route.system
+        assert isinstance(origin, Motion) and isinstance(destination, Motion)
+        self.route, self.random, self.origin, self.destination = route, random, origin, destination
+        self.field = field = system.field(system.space().grown(1.4), route.symmetries)
+        self.start, self.rate = field.adopt(origin), route.spectra()[0].values[0].real
+        states = [field.adopt(end.states(end.phases(64))) for end in (origin, destination)]
+        extent = max(float((each - each[0]).norm(dim=1).max()) for each in states)
+        self.size = max(extent, float(self.start.norm()) * bool(field.shift_axes))
+        apart = float(distances(field, destination, states[0]).min())
+        self.radius = 30 * (self.size + apart)
+        self.size = min(apart if apart > 1e-3 * self.size else np.inf, self.size or np.inf)
+        duration = 12 / self.rate + origin.period + 2 * destination.period
+        duration += min(5 / route.tails()[1].rate, 10 / self.rate)
+        speeds = [field.rhs(each[None]).norm(dim=-1).max() for each in states]
+        count = (
+            5
+            * duration
+            * float(max(speeds))
+            / max(extent, float(self.start.norm()) * bool(field.shift_axes), apart)
+        )
+        self.times = np.linspace(0, duration, int(np.clip(count, 300, 3000)))
+
+    def directions(self, count: int) -> Tensor:
+        coarse = self.route.field().states(unstable_directions(self.route, count, self.random))
+        vectors = self.field.adopt(coarse)
+        return vectors / vectors.norm(dim=1, keepdim=True)
+
+    def first_steps(self) -> Tensor:
+        """Round a cycle the manifold is a tube, and its steps must cover one lap's growth."""
+        directions = self.directions(_SHOTS)
+        if not self.origin.period and not self.start.any():
+            self.size = min(
+                self.size, 10 * reach(self.field, self.origin, directions[0], self.rate)
+            )
+        if not self.origin.period:
+            return _FIRST_DISTANCE * self.size * directions
+        laps = torch.linspace(0, 1, _SHOTS + 1, dtype=torch.float64)[:-1, None]
+        growth = min(self.rate * self.origin.period, 12)
+        steps = directions.repeat(_SHOTS // len(directions), 1) * (-growth * laps).exp()
+        return _FIRST_DISTANCE * self.size * steps
+
+    def _sustained(self, gaps: np.ndarray) -> np.ndarray:
+        """The largest over the last lap, since a path can cross a cycle without following it.
+
+        One that repels strongly cannot be followed for longer than it takes to grow.
+        """
+        rate = max(self.route.spectra()[1].values[0].real, 1e-300)
+        count = round(min(self.destination.period, 1 / rate) / self.times[1])
+        padded = np.pad(gaps, ((0, 0), (count, 0)), "edge")
+        return np.lib.stride_tricks.sliding_window_view(padded, count + 1, axis=1).max(-1)
+
+    def fire(self, steps: Tensor) -> _Volley:
+        tolerance = 1e-5 if self.field.space.resolution else 1e-8
+        x = self.field.integrate(self.start + steps, self.times, tolerance, self.radius)
+        gaps = self._sustained(distances(self.field, self.destination, x))
+        # It must first leave its origin, which may be a copy of its destination.
+        left = np.fmax.accumulate(distances(self.field, self.origin, x[:, ::4]), axis=1)
+        is_early = left.repeat(4, axis=1)[:, : gaps.shape[1]] < _WELL_AWAY * self.size
+        return _Volley(steps, x, np.where(is_early, np.fmax.accumulate(gaps, axis=1), gaps))
+
+    def closer(self, volley: _Volley, spread: float) -> Tensor:
+        best = volley.steps[[cut.member for cut in volley.cuts()[:_FOLLOWED]]]
+        around = best.repeat(_SHOTS // len(best), 1)
+        directions = self.directions(len(around))
+        directions = directions[self.random.integers(len(directions), size=len(around))]
+        amounts = spread * torch.from_numpy(self.random.random((len(around), 1)))
+        return around + amounts * around.norm(dim=1, keepdim=True) * directions
+
+
+def voyages(
+    route: Route, free: tuple[str, ...], count: int, random: np.random.Generator
+) -> list[Span]:
+    """From the trajectories that come nearest the destination, after closing in on the best."""
+    shooter = _Shooter(route, random)
+    volley = shooter.fire(shooter.first_steps())
+    for attempt in range(1, _ROUNDS):
+        cuts = volley.cuts()
+        if len(volley.steps) <= 2 or not cuts or cuts[0].score < _NEAR_ENOUGH:
+            break
+        more = shooter.fire(shooter.closer(volley, 0.5 * 0.2**attempt))
+        volley = replace(
+            volley,
+            steps=torch.cat([volley.steps, more.steps]),
+            x=torch.cat([volley.x, more.x]),
+            distances=np.vstack([volley.distances, more.distances]),
+        )
+    chosen: list[tuple[Cut, Tensor]] = []
+    for cut in volley.cuts():
+        step = volley.steps[cut.member]
+        is_new = all(
+            (step - other).norm() > 0.1 * step.norm() or abs(cut.step - known.step) > 0.2 * cut.step
+            for known, other in chosen
+        )
+        if is_new and len(chosen) < count:
+            chosen.append((cut, step))
+    field, spans = shooter.field, []
+    for cut, _ in chosen:
+        modes = field.unpack(volley.x[cut.member, : cut.step + 1])
+        samples = Samples(shooter.times[: cut.step + 1], modes, field.space.resolution)
+        spans.append(span_through(route, samples, free, start=0.0))
+    return spans
