@@ -107,11 +107,18 @@ def test_the_waves_and_shortest_cycles_of_ks(ks, monkeypatch):
     assert [first.speed, second.speed] == pytest.approx([0.7369889962, 0.3495413396], abs=1e-8)
     assert first.eigenvalues[0] == pytest.approx(0.115622 + 0.817289j, abs=1e-5)
     found = torchorb.cycles(ks, max_period=17)
-    assert [c.period for c in found] == pytest.approx([10.252873, 14.330482, 16.314806], abs=2e-6)
-    assert abs(found[2].shift) == pytest.approx(2.863377, abs=1e-5)
+    periods = [
+        10.252873,
+        10.491804,
+        14.330482,
+        16.314806,
+    ]  # the second is the second wave, modulated
+    assert [c.period for c in found] == pytest.approx(periods, abs=2e-6)
+    assert [c.unstable_dimension for c in found] == [2, 2, 1, 1]
+    assert abs(found[3].shift) == pytest.approx(2.863377, abs=1e-5)
     for end in (first, *found):
         assert ks_steps(end.u[None], 20.0) == pytest.approx(end.at([20.0]), abs=1e-5)
-    exponents = np.log(abs(found[2].multipliers[:4])) / found[2].period
+    exponents = np.log(abs(found[3].multipliers[:4])) / found[3].period
     assert exponents == pytest.approx([0.32791, 0, 0, -0.13214], abs=1e-4)
     dense = found[0].multipliers[:4]
     monkeypatch.setattr(floquet, "DENSE_SIZE", 0)

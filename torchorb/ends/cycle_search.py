@@ -14,7 +14,7 @@ from torch import Tensor
 from torchorb.ends.closing import closed_by, closure_problem, cycle_near, is_degenerate
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.loops import ellipses, loop_of
-from torchorb.ends.motions import Cycle
+from torchorb.ends.motions import Cycle, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import (
     can_go_back,
@@ -25,6 +25,8 @@ from torchorb.ends.recurrences import (
     wander,
 )
 from torchorb.ends.segments import Effort, settle, start_of
+from torchorb.ends.starts import CHEAP_SIZE
+from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System, VectorField
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.devices import CPU
@@ -121,14 +123,17 @@ class _Search:
             crowds, gaps[best] = crowds + likeness(marks[best]), np.inf
         return loops
 
+    def _waves(self, field: VectorField) -> list[Wave]:
+        if not field.shift_axes or field.size > CHEAP_SIZE:
+            return []
+        return find_waves(self.system, self.equilibria, _GUESSES, (), 0, self.device, self.progress)
+
     def _absorb(self, rough: list[Cycle], window: float, is_open: bool) -> None:
         new: list[Cycle] = []
         twins: list[int] = []
         for loop in (each for each in rough if each.period < 1.02 * window or is_open):
             known = [each for each, _ in self._seen] + new
-            twin = next(
-                (i for i, each in enumerate(known) if is_same(each, loop)), len(known)
-            )
+            twin = next((i for i, each in enumerate(known) if is_same(each, loop)), len(known))
             twins.append(twin)
             new += [loop] * (twin == len(known))
         for loop, parts in zip(new, on_all_cores(partial(_refined, self.level), new), strict=True):
@@ -153,7 +158,7 @@ class _Search:
             share = count if field is self.fields[0] else count // 4
             loops = self._loops(field, window, share) if share else []
             if is_first and field is self.fields[0]:
-                loops += ellipses(self.equilibria, field, self.level)
+                loops += ellipses(self.equilibria, self._waves(field), field, self.level)
             for loop in loops:
                 g = loop.operation
                 kind = closed_by(field.space, g, field.shift_axes, -shifts_of([g], field)[0])

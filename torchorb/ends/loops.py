@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Cycle
+from torchorb.ends.motions import Cycle, Wave
 from torchorb.ends.recurrences import Recurrence, Wanderings, typical_size
 from torchorb.equations.base import System, VectorField
 from torchorb.meshes.curves import Curves, as_real
@@ -55,13 +55,16 @@ def loop_of(system: System, paths: Wanderings, found: Recurrence) -> Cycle:
     return loop_through(system, times, States(modes, space.resolution), operation)
 
 
-def ellipses(states: Sequence[Equilibrium], field: VectorField, level: float | None) -> list[Cycle]:
-    """The linear oscillations of equilibria, which lead to cycles too unstable to linger by.
+def ellipses(
+    states: Sequence[Equilibrium], waves: Sequence[Wave], field: VectorField, level: float | None
+) -> list[Cycle]:
+    """The linear oscillations of equilibria and waves; they lead to cycles that no path lingers by.
 
     With a `level` of the first integral, each has the size that reaches it.
     """
     space, loops, angles = field.space, [], np.linspace(0, 2 * np.pi, 33)
-    for state in states:
+    every: list[Equilibrium | Wave] = [*states, *waves]
+    for state in every:
         if not all(space.fixes(g, space.adopt(state)) for g in field.symmetries):
             continue
         system, centre, found = state.system, field.adopt(state), state.spectrum(field.symmetries)
@@ -76,8 +79,11 @@ def ellipses(states: Sequence[Equilibrium], field: VectorField, level: float | N
                 square = (level - own) / (beside - own or math.inf)
                 radii = [1e-3 * math.sqrt(square)] if square > 0 else []
             times = angles / found.values[index].imag
-            loops += [
-                loop_through(system, times, field.states(centre + radius * ring), space.identity)
-                for radius in radii
-            ]
+            shifts = np.outer(times, getattr(state, "placed_turns", np.zeros(space.axes)))
+            for radius in radii:
+                modes = field.unpack(centre + radius * ring)
+                for axis in field.shift_axes:
+                    modes = space.translate(modes, torch.from_numpy(shifts[:, axis]), axis)
+                path = States(modes, space.resolution)
+                loops.append(loop_through(system, times, path, space.translation(shifts[-1])))
     return loops

@@ -25,7 +25,7 @@ from torchorb.solvers.segments import Conditions, SegmentProblem, elements_of
 from torchorb.spaces.base import Resolution
 
 MAX_ELEMENTS = 4096
-_ALL_COUPLED = 32
+_ALL_COUPLED = 16
 _MOST_COUPLED = 96
 _ENTRIES = 300  # numbers that a step holds, for each element and pair of coupled coordinates
 Watcher = Callable[[SegmentProblem, Damped[Iterate]], None]

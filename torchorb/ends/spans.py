@@ -8,20 +8,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Cycle, Motion
+from torchorb.ends.motions import Cycle, Motion, Wave
 from torchorb.ends.routes import Route, routes_between
 from torchorb.ends.segments import mesh_of
 from torchorb.meshes.base import Tail
 from torchorb.meshes.curves import Curves
-from torchorb.meshes.elements import ElementMesh
-from torchorb.spaces.base import Space, States
+from torchorb.meshes.elements import DEGREE, ElementMesh
+from torchorb.spaces.base import Space
 from torchorb.symmetry.operations import Generators, describe
 
 _TURN = 1.5 * math.pi  # the phase of an oscillation that one element holds to some four digits
 _MOST_TAIL_ELEMENTS = 1500
 
 
-def tail_edges(end: Motion, tail: Tail, duration: float, first: float) -> np.ndarray:
+def _element_for(wave: Wave, error: float) -> float:
+    """The longest on which a polynomial follows the turning modes to that relative error."""
+    space, modes, order = wave.system.space(wave.resolution), wave.shape.modes, DEGREE + 1
+    ones = torch.ones_like(modes)
+    rates = sum(
+        (turns * space.translation_rate(ones, a) for a, turns in enumerate(wave.turns) if turns),
+        0 * ones,
+    )
+    last_term = float(space.norm(modes * (rates.abs() / 4) ** order) / space.norm(modes))
+    return (error * math.factorial(order) / (2 * last_term)) ** (1 / order)
+
+
+def tail_edges(
+    end: Motion, tail: Tail, duration: float, first: float, error: float = 1e-6
+) -> np.ndarray:
     """Rising distances of new edges, from an end's marked state; for a cycle, whole periods."""
     span = abs(duration)
     if isinstance(end, Cycle):
@@ -30,19 +44,14 @@ def tail_edges(end: Motion, tail: Tail, duration: float, first: float) -> np.nda
         lap = np.interp(places, range(len(own)), own)
         lap = (lap if duration > 0 else end.period - lap[::-1])[1:]
         return (lap + end.period * np.arange(round(span / end.period))[:, None]).ravel()
-    speed = float(end.system.space(end.resolution).norm(end.system.rhs(_one(end))).max())
     longest = _TURN / tail.frequency if tail.frequency > tail.rate else np.inf
-    if any(getattr(end, "turns", ())):
-        longest = min(longest, 3 * float(end.system.norm(end)) / speed)
+    if isinstance(end, Wave) and any(end.turns):
+        longest = min(longest, _element_for(end, error))
     distances, length = [0.0], first
     while distances[-1] < span:
         length = max(min(2 * length, longest, 4 / tail.rate), span / _MOST_TAIL_ELEMENTS)
         distances.append(distances[-1] + length)
     return np.array(distances[1:]) * span / (distances[-1] or 1)
-
-
-def _one(end: Motion) -> States:
-    return States(end.modes[None, None], end.resolution)
 
 
 def settling(
@@ -72,12 +81,13 @@ class Span:
     def route(self) -> Route:
         return Route(self.origin, self.destination, self.symmetries)
 
-    def lengthened(self, index: int, duration: float) -> "Span":
-        """At the origin (0) or the destination (-1), by at least that long."""
+    def lengthened(self, index: int, duration: float, error: float) -> "Span":
+        """At the origin (0) or the destination (-1), by at least that long, and to that error."""
         curve, edges, sense = self.curve, mesh_of(self.curve).edges[0].numpy(), 1 if index else -1
         end, tail = (self.origin, self.destination)[index], self.route.tails()[index]
         moved, duration = end.later(sense * duration)
-        new = edges[index] + sense * tail_edges(end, tail, duration, abs(np.diff(edges)[index]))
+        outermost = abs(np.diff(edges)[index])
+        new = edges[index] + sense * tail_edges(end, tail, duration, outermost, error)
         mesh = ElementMesh.single(np.union1d(edges, new), mesh_of(curve).degree)
         times, space = mesh.times()[0], end.system.space(curve.resolution)
         modes, beyond = curve.at(times[None]), sense * (times - edges[index]) > 0

@@ -15,7 +15,7 @@ from torchorb.ends.routes import Route
 from torchorb.ends.spans import Span, settling, tail_edges
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import slides
-from torchorb.guesses.approaches import Cut, cuts_of
+from torchorb.guesses.approaches import Cut
 from torchorb.guesses.samples import Samples
 from torchorb.guesses.shooting import unstable_directions
 from torchorb.meshes.curves import Curves, as_real
@@ -24,7 +24,8 @@ from torchorb.spaces.base import States
 
 _SHOTS, _ROUNDS, _FOLLOWED = 64, 3, 8
 _FIRST_DISTANCE = 0.02
-_NEAR_ENOUGH, _TOO_FAR = 0.03, 0.5
+_ARRIVED, _NEAR_ENOUGH, _TOO_FAR = 0.01, 0.04, 0.5
+_DELAY = 0.08
 _WELL_AWAY = 0.3
 
 
@@ -114,8 +115,18 @@ class _Volley:
     x: Tensor
     distances: np.ndarray
 
+    growth: float
+    """E-foldings from one time to the next; a later approach must be closer to count as much."""
+
     def cuts(self) -> list[Cut]:
-        return [cut for cut in cuts_of(self.distances) if cut.score < _TOO_FAR]
+        """The best approach of each trajectory, the best first."""
+        gaps = np.nan_to_num(self.distances, nan=np.inf)
+        farthest = np.maximum.accumulate(np.nan_to_num(self.distances), axis=1)
+        closeness = (gaps / farthest.clip(1e-300)).clip(_ARRIVED)
+        scores = closeness * np.exp(_DELAY * self.growth * np.arange(gaps.shape[1]))
+        scores[closeness > _TOO_FAR] = np.inf
+        cuts = (Cut(row.min(), member, int(row.argmin())) for member, row in enumerate(scores))
+        return sorted(cut for cut in cuts if cut.score < np.inf and cut.step > 3)
 
 
 class _Shooter:
@@ -178,7 +189,12 @@ class _Shooter:
         # It must first leave its origin, which may be a copy of its destination.
         left = np.fmax.accumulate(distances(self.field, self.origin, x[:, ::4]), axis=1)
         is_early = left.repeat(4, axis=1)[:, : gaps.shape[1]] < _WELL_AWAY * self.size
-        return _Volley(steps, x, np.where(is_early, np.fmax.accumulate(gaps, axis=1), gaps))
+        return _Volley(
+            steps,
+            x,
+            np.where(is_early, np.fmax.accumulate(gaps, axis=1), gaps),
+            self.rate * self.times[1],
+        )
 
     def closer(self, volley: _Volley, spread: float) -> Tensor:
         best = volley.steps[[cut.member for cut in volley.cuts()[:_FOLLOWED]]]
@@ -210,7 +226,8 @@ def voyages(
     for cut in volley.cuts():
         step = volley.steps[cut.member]
         is_new = all(
-            (step - other).norm() > 0.1 * step.norm() or abs(cut.step - known.step) > 0.2 * cut.step
+            (step - other).norm() > 0.5 * step.norm()
+            or abs(cut.step - known.step) > 0.15 * cut.step
             for known, other in chosen
         )
         if is_new and len(chosen) < count:

@@ -217,6 +217,7 @@ def _closing_further(claim: Claim, now: Evidence) -> Confirm | None:
     by_grids = max(now.grid_error, now.in_tails, now.in_neutral_tails)
     is_explained, is_unfinished = remainder <= EXPLAINED * by_grids, now.stop == Stop.BUDGET
     is_falling = all(remainder < 0.5 * _remainder(each) for each in claim.witnesses[-2:-1])
+    is_falling |= remainder < now.in_tails  # as after a change from the rational grid to elements
     if looser and not any(claim.loose):
         claim = looser
     elif is_unfinished and not claim.is_bold:

@@ -35,6 +35,7 @@ from torchorb.solvers.segments import SegmentProblem
 from torchorb.spaces.base import States
 
 _MOST_GRIDS, _MOST_WITNESSES = 14, 4
+_LINEAR = 0.03  # of the extent; a tail that is farther from its end grows only by steps
 _NUDGE = 1e-6
 _WITNESS_CUT = 1e-6  # the ends' conditions err by its square
 _ROUGH = Effort(1e-2, 40, patience=5, progress=0.3)
@@ -174,8 +175,10 @@ class SpanRefiner:
         span = replace(now.span, curve=replace(finer, values=now.span.curve.values))
         for index, tail in zip((0, -1), span.route.tails(), strict=True):
             if now.cuts[index] > cut:
-                decays = min(math.log(1.5 * now.cuts[index] / cut), 7)
-                span = span.lengthened(index, decays / tail.rate)
+                decays = min(
+                    math.log(1.5 * now.cuts[index] / cut), 7 if now.cuts[index] < _LINEAR else 1.2
+                )
+                span = span.lengthened(index, decays / tail.rate, target / (30 if in_defect else 1))
         return span
 
     def _failed(self, now: Solved, status: Status, advice: str) -> Verdict:
@@ -206,7 +209,7 @@ class SpanRefiner:
         is_exact = span.destination.splitting(span.symmetries).is_exact
         is_small = not span.curve.resolution
         floor = FLOOR if is_small else max(FLOOR, 1e-4 * (settings.accuracy or settings.tol))
-        target = FLOOR / 100 if is_small else min(claim.seen.grid_error / EXPLAINED, 30 * floor)
+        target = FLOOR / 100 if is_small else min(claim.seen.grid_error / EXPLAINED, floor / 3)
         for attempt in range(_MOST_WITNESSES):
             self.observer.stage("confirming", attempt, 0)
             cut = _WITNESS_CUT if is_exact else floor / 3
@@ -246,7 +249,7 @@ class SpanRefiner:
         return verdict, witness
 
     def _refine(self, span: Span, effort: Effort) -> Verdict:
-        settings, misfits = self.settings, [math.inf]
+        settings, misfits, last_cut = self.settings, [math.inf], math.inf
         in_defect, bound = not settings.accuracy, 0.1 * (settings.accuracy or 9 * settings.tol)
         finest = min(bound, 30 * PARAMETER_DIGITS * bound) if self.free else 0.5 * bound
         for _ in range(_MOST_GRIDS):
@@ -261,17 +264,20 @@ class SpanRefiner:
                     return verdict
                 span, bound = witness.span, 0.3 * bound  # a true orbit is at hand; go on from it
                 continue
-            is_unmoved = 0.5 * misfits[-1] < misfit > max(FLOOR, now.seen.grid_error)
+            least = max(FLOOR, now.by_grids, 10 * max(now.cuts) ** 2)
+            is_unmoved = 0.5 * misfits[-1] < misfit > least
             is_unexplained = misfit > max(FLOOR, EXPLAINED * now.by_grids)
-            is_stuck = now.has_stalled and (is_unmoved or is_unexplained)
+            is_far = max(now.cuts) > max(_LINEAR, 0.75 * last_cut)
+            is_stuck = now.has_stalled and (is_unmoved or is_unexplained or is_far)
             if is_stuck and (misfit > 1e-3 or effort.damping < 1e-6):
                 return self._floor(now)
             if len(self.history) >= settings.iterations:
                 advice = "The cost was still falling; raise --max-iterations."
                 return self._failed(now, Status.OUT_OF_BUDGET, advice)
             misfits.append(misfit if now.has_stalled else math.inf)
-            if misfit < 0.03:
-                target = max(finest, 1e-3 * level)
+            if now.has_stalled or misfit < _LINEAR:
+                last_cut = max(now.cuts)
+                target = max(finest, 1e-3 * level, 1e-2 * min(last_cut, 0.1) ** 2)
                 cut = 0.5 * bound if max(now.cuts) < 3e-3 and misfit < 1e-4 else max(1e-3, bound)
                 span = self._next(now, target, cut, in_defect)
             else:
