@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchorb.ends.census import Census, Root
 from torchorb.ends.closing import wave_at, wave_near
@@ -13,36 +14,69 @@ from torchorb.ends.motions import Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import pace, starts_beside, wander
 from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
-from torchorb.equations.base import System
-from torchorb.equations.frames import comoving
+from torchorb.equations.base import FIXED, System, VectorField
+from torchorb.equations.frames import comoving, in_frame
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
+from torchorb.solvers.steady import descend, polish, root_error
 from torchorb.spaces.base import States
 from torchorb.symmetry.groups import closure
 
 _MOST_ROUNDS = 6
 _WORK = 300
+_NARROWING, _UNLIKE = 8, 0.02
 
 
 class Waves(list[Wave]):
     remark = ""
 
 
-def _slow_states(
-    system: System, equilibria: Sequence[Equilibrium], count: int, random: np.random.Generator
+def _snapshots(
+    field: VectorField, equilibria: Sequence[Equilibrium], count: int, random: np.random.Generator
+) -> Tensor:
+    """States on trajectories, spread evenly over their energies, so that rare ones are many."""
+    system = equilibria[0].system
+    starts, size = starts_beside(equilibria, field, max(4, min(count // 10, 64)), random)
+    x = wander(field, starts, 0.5 / pace(equilibria), 400, 40 * size).x[:, 80::5].flatten(0, 1)
+    if len(x := x[x.isfinite().all(1)]) <= count:
+        return x
+    energies = system.energy(field.states(x)).numpy()
+    counts, edges = np.histogram(energies.clip(*np.percentile(energies, [1, 95])), 12)
+    rarity = 1 / counts.clip(1)[np.digitize(energies, edges[1:-1])]
+    return x[random.choice(len(x), count, False, rarity / rarity.sum())]
+
+
+def _starts_on_paths(
+    equilibria: Sequence[Equilibrium], count: int, random: np.random.Generator, census: Census
 ) -> Starts:
-    """The states at which trajectories come nearest to only translating."""
-    field, frame = system.field(), comoving(system).field()
-    starts, size = starts_beside(equilibria, field, max(4, count // 4), random)
-    x = wander(field, starts, 0.5 / pace(equilibria), 200, 40 * size).x[:, 20:].nan_to_num(0)
-    rows = frame.balance(x[:, :1])[0]
-    change = torch.stack([(rows[0] * frame.rhs(each[None]))[0].norm(dim=-1) for each in x])
-    change = (change / x.norm(dim=-1)).nan_to_num(torch.inf)
-    is_least = change == -torch.nn.functional.max_pool1d(-change[None], 21, 1, 10)[0]
-    chosen = x[is_least & change.isfinite()]
-    for index in random.permutation(len(chosen))[:count]:
-        yield (), field.unpack(chosen[index])
+    """Large states first descend a little on a coarser grid, and only unlike ones go on.
+
+    A wave near a fold may not exist on that grid, so they need not have converged there.
+    """
+    system = equilibria[0].system
+    if (field := system.field()).size <= CHEAP_SIZE:
+        yield from (((), field.unpack(x)) for x in _snapshots(field, equilibria, count, random))
+        return
+    field = system.field(tuple(2 * round(0.4 * n) for n in field.space.resolution))
+    frame = in_frame(system.field(field.space.resolution, (), census.device))
+
+    def descended(x: Tensor) -> tuple[Tensor, Tensor]:
+        x = polish(frame, descend(frame, x[:, None].to(frame.device), 200), FIXED, 18, 1e-2)
+        return x[:, 0].cpu(), root_error(frame, x).cpu()
+
+    batches, results = _snapshots(field, equilibria, count, random).split(16), []
+    for result in on_all_cores(descended, batches) if len(batches[0]) else ():
+        results.append(result)
+        census.progress.stage("waves: screening", len(results), len(batches))
+    kept: list[Tensor] = []
+    for x, _ in sorted((p for r in results for p in zip(*r, strict=True)), key=lambda p: p[1]):
+        sizes = field.unpack(x).abs().sort().values  # which no symmetry changes
+        if len(kept) < count / _NARROWING and all(
+            (sizes - other).norm() > _UNLIKE * sizes.norm() for other in kept
+        ):
+            kept.append(sizes)
+            yield (), census.space.adopt(field.states(x))
 
 
 def _standard(wave: Wave) -> Wave:
@@ -66,19 +100,19 @@ def find_waves(
     """By rising energy, and distinct up to symmetry."""
     if not system.space().translation_axes:
         return Waves()
-    census, random = (
-        Census(comoving(system), device, progress, "waves"),
-        np.random.default_rng(seed),
-    )
+    is_cheap, random = system.field().size <= CHEAP_SIZE, np.random.default_rng(seed)
+    finer = system if is_cheap else system.starting_at(system.space().grown(1.15))
+    census = Census(comoving(finer), device, progress, "waves")
     for state in equilibria:
         census.add(census.space.adopt(state), 3)
-    known, is_cheap = len(census.roots), system.field().size <= CHEAP_SIZE
-    count = guesses or (256 if is_cheap else 32)
+    first = system.space().resolution
+    known, count = len(census.roots), guesses or (256 if is_cheap else 384)
     for _ in range(_MOST_ROUNDS if guesses != 0 and equilibria else 0):
         before, maker = len(census.roots), FieldStarts(equilibria[0], random, movable=True)
         largest = max(root.size for root in census.roots)
-        census.descend_from(_slow_states(system, equilibria, count // 2, random))
-        census.descend_from(maker.random(count // 2, largest, census.finds))
+        census.descend_from(_starts_on_paths(equilibria, count, random, census))
+        others = maker.random(count // (2 if is_cheap else 16), largest, census.finds)
+        census.descend_from((g, census.space.adopt(States(m, first))) for g, m in others)
         if guesses or len(census.roots) == before or census.work > _WORK:
             break
 

@@ -133,18 +133,22 @@ def by_exponentials(
     result = x.new_full((len(x), len(times), x.shape[-1]), torch.nan)
     result[:, 0], u, count, steps = x, unpack(x[:, None]), 1, 0
     alive = torch.ones(len(x), 1, 1, dtype=torch.bool, device=x.device)
+
+    def is_inside(states: Tensor) -> Tensor:
+        return (pack(states) - x[:, None]).norm(dim=-1, keepdim=True) < radius
+
     for index in range(1, len(times)):
         rough = fine = advance(u, count)
-        while radius == np.inf or index % _CHECK_INTERVAL == 1 or not fine.isfinite().all():
+        while radius == np.inf or index % _CHECK_INTERVAL == 1 or (alive & ~is_inside(fine)).any():
             fine, steps = advance(u, 2 * count), steps + 3 * count
-            gap = ((fine - rough).abs() * alive).amax() / u.abs().amax().clamp_min(1e-300)
+            gap = (fine - rough).abs().where(alive, 0).amax() / u.abs().amax().clamp_min(1e-300)
             if gap <= 15 * tolerance or count >= 1024:
                 count = max(1, count // 2) if gap < tolerance / 4 else count
                 break
             if count >= _STIFF_COUNT and radius < np.inf and x.shape[-1] <= _IMPLICIT_SIZE:
                 return by_implicit_steps(rhs, x, times, radius)
             rough, count = fine, 2 * count
-        alive = alive & ((pack(fine) - x[:, None]).norm(dim=-1, keepdim=True) < radius)
+        alive = alive & is_inside(fine)
         u = torch.where(alive, fine, u)
         result[:, index] = pack(u)[:, 0]
         if steps > _MAX_STEPS:

@@ -88,8 +88,11 @@ class SteadyProblem:
             leading = (r[:, None, :count] @ root.mT @ root)[:, 0]
             return leading if gain is None else torch.cat([leading, gain * r[:, count:]], dim=1)
 
-        downhill = -scaled.adjoint(point.residual)[:, 0]
-        return Model(point, damping, downhill, normal, precondition, partial(self.moved, point))
+        def downhill(at: Steady) -> Tensor:
+            return -scaled.adjoint(at.residual)[:, 0]
+
+        moved = partial(self.moved, point)
+        return Model(point, damping, downhill(point), normal, precondition, moved, 0.0, downhill)
 
     def response(self, x: Tensor, values: Tensor) -> Operator:
         """Maps a forcing, (batch, 1, size), to the smallest dx with A dx + forcing = 0."""
