@@ -71,12 +71,21 @@ def test_connect_continue_verify_and_plot(gpu, cli):
         "connect ks --from E0 --to E1 -p L=21:22:2",
         "connect chafee-infante --from E0 --to E3",
         "connect lorenz --from E0 --to E0 -p rho=13.5 --free rho",
+        "waves ks --guesses 32",
+        "cycles lorenz --guesses 8 --max-period 0.8",
         "search lorenz -p rho=2 --seeds 2",
         "search ks --from E3 --to E2 --seeds 2 --shifts 1",
     ],
 )
 def test_the_other_commands(gpu, cli, command):
     succeeds(cli, *command.split())
+
+
+@pytest.mark.slow
+def test_an_orbit_to_a_cycle_and_its_branch(gpu, cli):
+    ends = "--from", "0,0,0", "--to", ROOT / "tests/fixtures/v3/cycle.nc"
+    (orbit,) = succeeds(cli, "connect", "lorenz", "-p", "rho=24", *ends, "--free", "rho")["orbits"]
+    succeeds(cli, "continue", orbit["file"], "--vary", "sigma=10.2", "--tol", "1e-4")
 
 
 @pytest.mark.slow

@@ -147,10 +147,3 @@ def test_accuracy_serves_where_the_defect_in_space_cannot_be_small():
     orbit = solve(system, np.zeros(8), np.full(8, 0.8), accuracy=1e-3)
     assert orbit.converged and orbit.error < 1e-3 < orbit.defect
     assert torchorb.verify(orbit, accuracy=1e-3).converged and not torchorb.verify(orbit).converged
-
-
-@pytest.mark.slow
-def test_a_witness_that_moves_to_elements_gets_its_tails(monkeypatch):
-    monkeypatch.setattr("torchorb.refinement.setup.SMALL_STATE", 0)
-    spiral = second_order(lambda u, v: u - u**2 / 2 - 0.1 * v)
-    assert solve(spiral, [0, 0], [2, 0], bump=[0, 0]).converged

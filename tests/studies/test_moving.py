@@ -33,7 +33,7 @@ def test_a_front_between_two_cycles(between_cycles):
     middle = 2**0.5 * np.log(1 / v[30] - 1)
     gap = abs(v - 1 / (1 + np.exp((middle - times) / 2**0.5))).max()
     assert max(gap, abs(np.hypot(x, y) - 1).max()) < 10 * orbit.error < 1e-4
-    assert orbit.unstable_dimensions == (1, 1)
+    assert orbit.unstable_dimensions == (1, 1) and np.isnan(orbit.at([-1e4, 1e4])).all()
 
 
 @pytest.mark.parametrize("miss", [1e-3, 1e-6, 1e-8])
@@ -122,7 +122,7 @@ def test_three_body_example(tmp_path, monkeypatch):
     def f(_, u):
         return example["f"](torch.tensor(u), mu).numpy()
 
-    for start in np.arange(-8.0, 8.0):
+    for start in np.arange(orbit.s[1], orbit.s[-2] - 1):
         path = solve_ivp(f, (0, 1), orbit.at([start])[0], "DOP853", rtol=1e-11, atol=1e-12)
         assert path.y[:, -1] == pytest.approx(orbit.at([start + 1])[0], abs=1e-6)
 

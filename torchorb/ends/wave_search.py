@@ -19,12 +19,13 @@ from torchorb.equations.frames import comoving, in_frame
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
-from torchorb.solvers.steady import descend, polish, root_error
+from torchorb.solvers.steady import SOLVED, descend, polish, root_error
 from torchorb.spaces.base import States
 from torchorb.symmetry.groups import closure
 
 _MOST_ROUNDS = 6
 _WORK = 300
+_ALL_BUT = 3e-4
 _NARROWING, _UNLIKE = 8, 0.02
 
 
@@ -42,17 +43,23 @@ def _snapshots(
     if len(x := x[x.isfinite().all(1)]) <= count:
         return x
     energies = system.energy(field.states(x)).numpy()
-    counts, edges = np.histogram(energies.clip(*np.percentile(energies, [1, 95])), 12)
-    rarity = 1 / counts.clip(1)[np.digitize(energies, edges[1:-1])]
+    low, high = np.percentile(energies, [1, 95])
+    bins = np.digitize(energies, np.linspace(low, high, 13)[1:-1])
+    rarity = 1 / np.bincount(bins)[bins]
     return x[random.choice(len(x), count, False, rarity / rarity.sum())]
 
 
 def _starts_on_paths(
-    equilibria: Sequence[Equilibrium], count: int, random: np.random.Generator, census: Census
+    equilibria: Sequence[Equilibrium],
+    count: int,
+    random: np.random.Generator,
+    census: Census,
+    ghosts: list[States],
 ) -> Starts:
     """Large states first descend a little on a coarser grid, and only unlike ones go on.
 
-    A wave near a fold may not exist on that grid, so they need not have converged there.
+    A wave near a fold may not exist on that grid, so they need not have converged there. Those that
+    all but did join the `ghosts`, on a grid that is finer than the census's too.
     """
     system = equilibria[0].system
     if (field := system.field()).size <= CHEAP_SIZE:
@@ -70,13 +77,16 @@ def _starts_on_paths(
         results.append(result)
         census.progress.stage("waves: screening", len(results), len(batches))
     kept: list[Tensor] = []
-    for x, _ in sorted((p for r in results for p in zip(*r, strict=True)), key=lambda p: p[1]):
+    for x, error in sorted((p for r in results for p in zip(*r, strict=True)), key=lambda p: p[1]):
         sizes = field.unpack(x).abs().sort().values  # which no symmetry changes
         if len(kept) < count / _NARROWING and all(
             (sizes - other).norm() > _UNLIKE * sizes.norm() for other in kept
         ):
             kept.append(sizes)
             yield (), census.space.adopt(field.states(x))
+            if SOLVED < error < _ALL_BUT:
+                fine = system.space(field.space.grown(2))
+                ghosts.append(States(fine.adopt(field.states(x)), fine.resolution))
 
 
 def _standard(wave: Wave) -> Wave:
@@ -106,11 +116,12 @@ def find_waves(
     for state in equilibria:
         census.add(census.space.adopt(state), 3)
     first = system.space().resolution
+    ghosts: list[States] = []
     known, count = len(census.roots), guesses or (256 if is_cheap else 384)
     for _ in range(_MOST_ROUNDS if guesses != 0 and equilibria else 0):
         before, maker = len(census.roots), FieldStarts(equilibria[0], random, movable=True)
         largest = max(root.size for root in census.roots)
-        census.descend_from(_starts_on_paths(equilibria, count, random, census))
+        census.descend_from(_starts_on_paths(equilibria, count, random, census, ghosts))
         others = maker.random(count // (2 if is_cheap else 16), largest, census.finds)
         census.descend_from((g, census.space.adopt(States(m, first))) for g, m in others)
         if guesses or len(census.roots) == before or census.work > _WORK:
@@ -121,7 +132,7 @@ def find_waves(
         return _standard(wave).shape if wave and any(wave.turns) else None
 
     given = [Root(state, 0.0, state.modes, 3) for state in starts]
-    rough = [*given, *census.roots[known:]]
+    rough = [*given, *census.roots[known:], *(Root(g, 0.0, g.modes) for g in ghosts)]
     found: list[Wave] = []
     hits = []
     for root, shape in zip(rough, on_all_cores(refined, rough), strict=True):

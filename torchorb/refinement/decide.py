@@ -140,7 +140,9 @@ def _has_floor(attempt: Attempt, now: Evidence) -> bool:
         return True
     stalls = [each.misfit for each in attempt.past if each.stop == Stop.STALLED]
     is_unmoved = bool(stalls) and 0.6 < now.misfit / stalls[-1] < 3  # a rise is a feature now seen
-    return is_unmoved and now.misfit > 2 * now.truncation
+    repeats = sum(abs(e.truncation - now.truncation) < 0.01 * now.truncation for e in attempt.past)
+    was_not_refined = repeats == 1 and now.limit == Limit.NONE and now.misfit < 10 * now.truncation
+    return is_unmoved and now.misfit > 2 * now.truncation and not was_not_refined
 
 
 def _is_stuck(attempt: Attempt, now: Evidence) -> bool:

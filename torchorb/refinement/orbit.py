@@ -125,9 +125,15 @@ class Orbit:
         return times if self.edges is None else np.r_[-np.inf, times, np.inf]
 
     def at(self, times: Any) -> np.ndarray:
-        """The states at any times, by the mesh's own interpolation: (len(times), state...)."""
+        """The states at any times, by the mesh's own interpolation: (len(times), state...).
+
+        Beyond the finite part of an orbit towards a wave or a cycle, they are NaN.
+        """
         wanted = torch.tensor(np.atleast_1d(times), dtype=torch.float64)[None]
         values = mesh_of(self).at(_nodes(self).flatten(1)[None], wanted)[0]
+        for end, sense, last in zip(self.ends or (), (-1, 1), self.s[[1, -2]], strict=False):
+            if end.kind != "equilibrium":
+                values[sense * (wanted[0] - last) > 1e-9 * self.S] = math.nan
         return values.reshape(-1, *self.u.shape[1:]).numpy()
 
 

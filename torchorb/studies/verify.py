@@ -67,6 +67,9 @@ def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]
     blocks = whole.jacobian(x[None, rows], whole.coarse_size())[0]
     growth = float(torch.linalg.eigvals(blocks).real.max())
     duration = 1 / max(growth, 10 * survey.top_speed / min(travelled[-1], 10 * survey.extent))
+    if isinstance(survey, Inspection):  # beyond its last time such a curve is not at rest
+        times = curve.mesh.times()[0].numpy()
+        rows = np.unique(rows.clip(0, max(np.searchsorted(times, times[-1] - duration) - 1, 0)))
     reached = whole.integrate(x[rows], np.linspace(0, duration, 3), max(1e-3 * tolerance, 1e-13))
     expected = curve.at(curve.mesh.times()[:, rows] + duration)[0]
     gaps = whole.space.norm(whole.unpack(reached[:, -1]) - expected)
