@@ -139,7 +139,7 @@ def find_waves(
         if shape is None and any(root is each for each in given):
             progress.note("one of the starting states leads to no wave")
         wave = wave_at(system, shape) if shape else None
-        if wave and not any(is_same(wave, other, 1e-4) for other in found):
+        if wave and not any(is_same(wave, w, 1e-4 + wave.error + w.error) for w in found):
             found.append(wave)
             hits.append(root.hits)
         progress.stage("waves: refining", len(found), 0)

@@ -57,7 +57,8 @@ def draw_histories(figure: Figure, cells: Any, orbit: Orbit, guess: Orbit | None
         for axes, (title, fields) in zip(row, shown.items(), strict=True):
             image = draw_history_of_field(axes, orbit, fields[index], scale)
             axes.set_title(title * (not index), fontsize=10)
-            axes.label_outer()
+            if panels.size > 1:
+                axes.label_outer()
         figure.colorbar(
             image, ax=list(row), label=component_label(orbit, index), fraction=0.04, pad=0.02
         )

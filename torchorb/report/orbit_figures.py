@@ -55,7 +55,7 @@ def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str
     ranges = np.ptp(parts(orbit.u), axis=0)
     active = [k for k, size in enumerate(ranges.max(1)) if size > 1e-5 * ranges.max()]
     numbers = [*active, *(k for k in range(1, 4) if k not in active)][:3]
-    if orbit.ends and not orbit.walls[0] and not orbit.symmetry:  # a drift would fill the picture
+    if orbit.ends and not orbit.walls[0] and "-x" not in orbit.symmetry:  # it may drift
         moduli = np.linalg.norm(parts(states)[:, numbers], axis=-1)
         return moduli, [f"$|\\hat u_{{{k}}}|$" for k in numbers]
     which = [int(ranges[k, 1] > 2 * ranges[k, 0] + 1e-9) for k in numbers]

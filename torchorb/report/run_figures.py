@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch
+from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path as Outline
 
 from torchorb.refinement.orbit import Orbit
@@ -15,6 +17,7 @@ from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save, witho
 from torchorb.studies.branches.records import FOLD, turning_points
 
 _NODE_RADIUS = 0.15
+_MOST_ON_CIRCLE = 7
 _MARKERS = "oD^v<>PX"
 
 
@@ -37,17 +40,32 @@ def _arrow(start: np.ndarray, end: np.ndarray, lane: int, color: str) -> tuple[A
     return patch, np.array([0.216, 0.432, 0.288, 0.064]) @ points
 
 
-def draw_network(
-    nodes: Sequence[Mapping[str, Any]],
-    orbits: Sequence[Orbit],
-    settings: Mapping[str, Any],
-    folder: Path,
-) -> Path:
-    """Equilibria on a circle, with arrows for isolated orbits and for families."""
-    notes = {node["label"]: f"\n{node['unstable_dimension']} unst." for node in nodes}
-    labels = list(
-        dict.fromkeys([*notes, *(end for o in orbits for end in (o.origin, o.destination))])
+def _network_title(settings: Mapping[str, Any], missing: str) -> str:
+    values = ", ".join(f"{name} = {value:g}" for name, value in settings["parameters"].items())
+    return plain(
+        f"{settings['system']} ({values}): connections found\n"
+        f"{missing} means not found; it may still exist."
     )
+
+
+def _as_table(labels: list[str], notes: Mapping[str, str], orbits: Sequence[Orbit]) -> Figure:
+    figure, count = new_figure(*[min(2 + 0.62 * len(labels), 40)] * 2), len(labels)
+    axes = figure.add_subplot(xlim=(-0.5, count - 0.5), ylim=(count - 0.5, -0.5))
+    for (row, origin), (column, destination) in product(enumerate(labels), repeat=2):
+        own = [
+            o.family_dimension for o in orbits if (o.origin, o.destination) == (origin, destination)
+        ]
+        lines = [str(own.count(0))] * (0 in own) + [f"dim {each}" for each in sorted(own) if each]
+        colour = (RESULT if 0 in own else GUESS) if own else "whitesmoke"
+        axes.add_patch(Rectangle((column - 0.47, row - 0.47), 0.94, 0.94, color=colour, alpha=0.5))
+        axes.text(column, row, "\n".join(lines), ha="center", va="center", fontsize=8)
+    axes.set_xticks(range(count), list(map(plain, labels)))
+    axes.set_yticks(range(count), [plain(label + notes.get(label, "")) for label in labels])
+    axes.set(xlabel="to", ylabel="from")
+    return figure
+
+
+def _as_circle(labels: list[str], notes: Mapping[str, str], orbits: Sequence[Orbit]) -> Figure:
     turns = 2 * np.pi * np.arange(len(labels)) / max(len(labels), 1)
     places = dict(zip(labels, np.stack([-np.sin(turns), np.cos(turns)], axis=1), strict=True))
     edges: dict[tuple[str, str, bool], list[int]] = defaultdict(list)
@@ -82,19 +100,30 @@ def draw_network(
             fontsize=9,
             bbox=box,
         )
+    return figure
+
+
+def draw_network(
+    nodes: Sequence[Mapping[str, Any]],
+    orbits: Sequence[Orbit],
+    settings: Mapping[str, Any],
+    folder: Path,
+) -> Path:
+    """Isolated orbits and families, as arrows between a few states or as a table of many."""
+    notes = {node["label"]: f"\n{node['unstable_dimension']} unst." for node in nodes}
+    labels = list(
+        dict.fromkeys([*notes, *(end for o in orbits for end in (o.origin, o.destination))])
+    )
+    is_crowded = len(labels) > _MOST_ON_CIRCLE
+    figure = (_as_table if is_crowded else _as_circle)(labels, notes, orbits)
     keys = {RESULT: "isolated orbits (how many)", GUESS: "families (their dimensions)"}
     figure.legend(
         handles=[Line2D([], [], color=c, label=t) for c, t in keys.items()],
         loc="outside lower center",
         ncols=2,
     )
-    values = ", ".join(f"{name} = {value:g}" for name, value in settings["parameters"].items())
-    axes.set_title(
-        plain(
-            f"{settings['system']} ({values}): connections found\n"
-            "A missing arrow means not found; it may still exist."
-        )
-    )
+    missing = "An empty cell" if is_crowded else "A missing arrow"
+    figure.axes[0].set_title(_network_title(settings, missing))
     return save(figure, folder / "network.png")
 
 

@@ -34,7 +34,7 @@ class Voyages:
     free: tuple[str, ...] = ()
     first_member: int = 0
     first_route: int = 0
-    _spans: tuple[int, list[Span]] | None = None
+    _spans: dict[int, list[Span]] = field(default_factory=dict)
 
     def records(self) -> list[MemberRecord]:
         """Before anything is known of them."""
@@ -51,11 +51,11 @@ class Voyages:
 
     def guess(self, record: MemberRecord) -> Span | None:
         index, rank = divmod(record.member - self.first_member, self.ranks)
-        if self._spans is None or self._spans[0] != index:
+        if index not in self._spans:
             name = f"{record.origin} {record.destination} {record.symmetry}"
             random = np.random.default_rng([self.seed, zlib.crc32(name.encode())])
-            self._spans = index, voyages(self.routes[index], self.free, self.ranks, random)
-        return next(iter(self._spans[1][rank:]), None)
+            self._spans[index] = voyages(self.routes[index], self.free, self.ranks, random)
+        return next(iter(self._spans[index][rank:]), None)
 
 
 def plan_voyages(
