@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from torchorb.api.inputs import Member, load_system
     from torchorb.api.motions import cycles, waves
     from torchorb.api.solving import connect, equilibria, reproduce, search
-    from torchorb.api.stored import load_orbit, plot, save_orbit, verify
+    from torchorb.api.stored import export, load_orbit, plot, save_orbit, verify
     from torchorb.ends.equilibrium import Equilibrium
     from torchorb.ends.motions import Cycle, Wave
     from torchorb.equations.bounded_pde import BoundedPDE
+    from torchorb.equations.channel import ChannelFlow
     from torchorb.equations.ode import ODE
     from torchorb.equations.pde import PDE
     from torchorb.equations.wall import Wall
@@ -27,10 +28,10 @@ if TYPE_CHECKING:
     from torchorb.symmetry.operations import Symmetry
 
 __all__ = [
-    "ODE", "PDE", "BoundedPDE", "Branch", "Cycle", "Equilibrium", "InputError", "Member", "Network",
-    "Orbit", "Settings", "Status", "Symmetry", "Verification", "Wall", "Wave", "connect",
-    "continue_bogdanov_takens", "continue_orbit", "cycles", "equilibria", "load_orbit",
-    "load_system", "plot", "reproduce", "save_orbit", "search", "verify", "waves",
+    "ODE", "PDE", "BoundedPDE", "Branch", "ChannelFlow", "Cycle", "Equilibrium", "InputError",
+    "Member", "Network", "Orbit", "Settings", "Status", "Symmetry", "Verification", "Wall", "Wave",
+    "connect", "continue_bogdanov_takens", "continue_orbit", "cycles", "equilibria", "export",
+    "load_orbit", "load_system", "plot", "reproduce", "save_orbit", "search", "verify", "waves",
 ]  # fmt: skip
 
 # Names load on first use, so that `torchorb --help` need not import torch.
@@ -38,9 +39,10 @@ _HOMES = {
     "api.inputs": "Member load_system",
     "api.solving": "connect equilibria reproduce search",
     "api.branches": "continue_bogdanov_takens continue_orbit",
-    "api.stored": "load_orbit plot save_orbit verify",
+    "api.stored": "export load_orbit plot save_orbit verify",
     "api.motions": "cycles waves",
     "ends.motions": "Cycle Wave",
+    "equations.channel": "ChannelFlow",
     "errors": "InputError",
     "equations.ode": "ODE",
     "equations.pde": "PDE",

@@ -1,17 +1,21 @@
-"""The functions that work on results: load, save, verify and plot."""
+"""The functions that work on results: load, save, verify, plot and export."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchorb.api.inputs import load_system
-from torchorb.ends.equilibrium import holding
+from torchorb.ends.equilibrium import Equilibrium, holding
+from torchorb.ends.motions import Motion
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.io.atomic import safe_name
 from torchorb.io.branch_files import read_events
-from torchorb.io.orbit_file import read_orbit, write_orbit
+from torchorb.io.channelflow import write_field
+from torchorb.io.orbit_file import is_orbit_file, read_orbit, read_own_state, write_orbit
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
@@ -67,6 +71,39 @@ def verify(
     """Judge an orbit from scratch, by the standard of a solve and by short time integrations."""
     loaded, equation = orbit_with_system(orbit, system)
     return verifying.verify(equation, loaded, tol, accuracy)
+
+
+def export(
+    source: OrbitOrFile | Equilibrium | Motion,
+    out: str | os.PathLike[str],
+    times: Sequence[float] = (),
+) -> list[Path]:
+    """Write fields of a channel flow into a folder, as Channelflow's NetCDF files.
+
+    An orbit gives its states at `times`, or else its two ends. A state, or its file, gives one.
+    """
+    if np.isnan(times).any():
+        raise InputError("the times must be numbers")
+    if isinstance(source, Equilibrium | Motion):
+        stem, domain, states = source.label, source.system.space().domain, {"": source.u}
+    elif isinstance(source, Orbit) or is_orbit_file(Path(source)):
+        orbit = source if isinstance(source, Orbit) else load_orbit(source)
+        stem, domain = (orbit.file or Path("orbit")).stem, orbit.domain
+        states = {f"_s{time:g}": orbit.at([time])[0] for time in times}
+        states = states or {"_from": orbit.u[0], "_to": orbit.u[-1]}
+    else:
+        u, domain = read_own_state(Path(source))
+        stem, states = Path(source).stem, {"": u}
+    if times and "" in states:
+        raise InputError("only an orbit has times to choose from")
+    if len(domain) != 3 or any(u.ndim != 4 or len(u) != 3 for u in states.values()):
+        raise InputError("only the fields of a channel flow can be written for Channelflow")
+    paths = [Path(out) / f"{safe_name(stem or 'state')}{suffix}_field.nc" for suffix in states]
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists already; choose another --out")
+    for path, u in zip(paths, states.values(), strict=True):
+        write_field(u, domain, path)
+    return paths
 
 
 def plot(

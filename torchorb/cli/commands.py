@@ -393,3 +393,16 @@ def plot(
     pictures = torchorb.plot(target, out=out)
     print("\n".join(map(str, pictures)) or f"{target} holds no orbit yet")
     _finish(bool(pictures))
+
+
+@app.command()
+def export(
+    source: Annotated[Path, Argument(help="The file of an orbit or a state of a channel flow.")],
+    at: Annotated[
+        list[float] | None, Option(metavar="TIME", help="Repeat for several. Default: both ends.")
+    ] = None,
+    out: Annotated[Path, Option(help="Folder for the fields.")] = Path("fields"),
+) -> None:
+    """Write states as Channelflow's NetCDF fields."""
+    load_libraries()
+    print(*torchorb.export(source, out, at or ()), sep="\n")

@@ -15,7 +15,7 @@ System = Annotated[
     str,
     Argument(
         help="ks, lorenz, swift-hohenberg, allen-cahn, chafee-infante, ohta-kawasaki, "
-        "kolmogorov, or a .py file that defines `system`."
+        "kolmogorov, couette, or a .py file that defines `system`."
     ),
 ]
 SystemOfOrbit = Annotated[

@@ -22,7 +22,7 @@ from torchorb.symmetry.operations import Generators, Operation
 
 LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
-_LOST = {1: 0.03, 2: 0.2}
+_LOST = {1: 0.03, 2: 0.2, 3: 0.2}
 """The share of a state that a first grid may leave out; finer planes are dear."""
 
 
@@ -147,7 +147,8 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
     Large states stop at three digits of decay; a solve polishes its ends again on each grid.
     """
     coarsest = system.space()
-    resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, coarsest.grown(2))))
+    largest = coarsest.grown(2 if len(coarsest.resolution) < 3 else 1.3)
+    resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, largest)))
     unresolved = np.inf
     while True:
         symmetries = system.space(state.resolution).stabilizer(state.modes, 1e-9)

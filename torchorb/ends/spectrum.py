@@ -1,16 +1,23 @@
 """Eigenvalues and eigenvectors of the Jacobian at an equilibrium."""
 
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchorb.equations.base import VectorField
 from torchorb.errors import InputError
 from torchorb.linalg.eigen import leading_pairs
-from torchorb.spaces.base import Resolved
+from torchorb.runtime.threads import threads_for
+from torchorb.spaces.base import Coordinates, Resolved
+from torchorb.symmetry.groups import closure
+from torchorb.symmetry.operations import Symmetry
 
 DENSE_SIZE = 768
+_LARGEST_SECTOR, _AT_ONCE, _SOME_MORE = 2048, 32, 12
 _ZERO = 1e-8  # of the leading eigenvalues: the accuracy of a double root
 
 
@@ -46,6 +53,38 @@ class Spectrum:
         return self.centre[frequencies <= _ZERO * abs(self.values[:10]).max(initial=0)]
 
 
+def _sectors(field: VectorField, x: Tensor) -> list[Coordinates]:
+    """The states that are even or odd under each of some symmetries of x. A maps each sector to
+    itself. There are none unless all are small enough to be solved densely.
+    """
+    space, kept = field.space, list(field.symmetries)
+    for g in space.stabilizer(field.unpack(x), 1e-9) if space.resolution else ():
+        is_new = g.key not in [h.key for h in closure(space.identity, tuple(kept))]
+        commutes = all((g @ h).key == (h @ g).key for h in kept)
+        if is_new and commutes and type(g) is Symmetry and (g @ g).key == space.identity.key:
+            kept.append(g)
+    own: list[Any] = kept[len(field.symmetries) :]
+    if not own or field.size > _LARGEST_SECTOR * 2 ** len(own):
+        return []
+    pairs = [(g, Symmetry(g.reflect, g.shift, [-each for each in g.sign])) for g in own]
+    sectors = [space.coordinates((*field.symmetries, *c), field.device) for c in product(*pairs)]
+    return [each for each in sectors if each.size]
+
+
+def _leading_in(
+    field: VectorField, x: Tensor, sector: Coordinates
+) -> tuple[np.ndarray, np.ndarray]:
+    """All that are not stable and some more, with their vectors as columns."""
+    axes = [field.pack(sector.unpack(e)) for e in torch.eye(sector.size).to(x).split(_AT_ONCE)]
+    along = {n: field.linearize(x.expand(1, n, -1).contiguous()) for n in set(map(len, axes))}
+    images, basis = torch.cat([along[len(a)].tangent(a[None])[0] for a in axes]), torch.cat(axes)
+    with threads_for(sector.size**2):
+        values, vectors = torch.linalg.eig((basis @ images.T).cpu())
+    kept = values.real.argsort(descending=True)[: int((values.real > 0).sum()) + _SOME_MORE]
+    kept = (values.real >= values.real[kept].min()).nonzero()[:, 0]  # which parts no pair
+    return values[kept].numpy(), basis.cpu().numpy().T @ vectors[:, kept].numpy()
+
+
 def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) -> Spectrum:
     """The spectrum within a field's subspace; matrix-free above `dense_size`."""
     x = field.adopt(state)[None, None]
@@ -57,6 +96,9 @@ def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) 
             raise InputError("f has no finite derivative at a state; give a start with --from")
         pairs = torch.linalg.eig(jacobian)
         values, vectors = pairs.eigenvalues.numpy(), pairs.eigenvectors.numpy()
+    elif sectors := _sectors(field, x):
+        parts = [_leading_in(field, x, each) for each in sectors]
+        values, vectors = (np.hstack(each) for each in zip(*parts, strict=True))
     else:
         tangent = field.linearize(x).tangent
 

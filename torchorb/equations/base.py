@@ -179,6 +179,10 @@ class System(ABC):
         """The change of state that balances a residual, if large scales change at about `rate`."""
         return residual / rate
 
+    def search_symmetries(self) -> Generators:
+        """Those that the search for equilibria keeps, where the whole space is too large."""
+        return ()
+
     def active_number(self) -> int:
         """The largest wavenumber index that the linear part does not damp."""
         return 0

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchorb.equations.base import System
 from torchorb.equations.bounded_pde import BoundedPDE
+from torchorb.equations.channel import ChannelFlow
 from torchorb.equations.ode import ODE
 from torchorb.equations.pde import PDE
 from torchorb.equations.wall import Wall
@@ -182,6 +183,15 @@ def kolmogorov() -> PDE:
     )
 
 
+def couette() -> ChannelFlow:
+    """Plane Couette flow, in the box and the subspace of Gibson, Halcrow and Cvitanović (2008)."""
+    shift_reflection = Symmetry((False, False, True), (0.5, 0, 0), (1, 1, -1))
+    shift_rotation = Symmetry((True, True, False), (0.5, 0, 0.5), (-1, -1, 1))
+    parameters = {"Re": 400.0, "Lx": 2 * math.pi / 1.14, "Lz": 2 * math.pi / 2.5}
+    subspace = shift_reflection, shift_rotation
+    return ChannelFlow(lambda y, **_: y, parameters, subspace=subspace, name="couette")
+
+
 BUILTINS: dict[str, Callable[[], System]] = {
     "ks": kuramoto_sivashinsky,
     "lorenz": lorenz,
@@ -190,4 +200,5 @@ BUILTINS: dict[str, Callable[[], System]] = {
     "chafee-infante": chafee_infante,
     "ohta-kawasaki": ohta_kawasaki,
     "kolmogorov": kolmogorov,
+    "couette": couette,
 }

@@ -16,7 +16,10 @@ from torchorb.io.grids import Positions, on_own_grid
 from torchorb.spaces.base import States
 
 Result = TypeVar("Result")
-_MOST_POINTS = {False: {1: 65536, 2: 2048}, True: {1: 4096, 2: 512}}  # without and with walls
+_MOST_POINTS = {
+    False: {1: 65536, 2: 2048},
+    True: {1: 4096, 2: 512, 3: 256},
+}  # without and with walls
 MAX_SAMPLES = 8192
 
 

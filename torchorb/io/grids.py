@@ -73,7 +73,7 @@ def on_own_grid(space: Space, fields: np.ndarray, positions: Positions) -> np.nd
     """(..., x, y) values at the given positions, or at those that their smoothness suggests."""
     count = len(space.resolution)
     for axis, x in enumerate(positions or (None,) * count):
-        values, name = np.moveaxis(fields, axis - count, -1), "xy"[axis]
+        values, name = np.moveaxis(fields, axis - count, -1), "xyz"[axis]
         if x is not None:
             if x[0] > x[-1]:
                 values, x = values[..., ::-1], x[::-1]

@@ -43,11 +43,11 @@ _OPTIONAL = {
 def _add_state_axes(
     file: Any, shape: tuple[int, ...], domain: tuple[float, ...], walls: tuple[bool, ...]
 ) -> tuple[str, ...]:
-    names = (*["component"] * (len(shape) - len(domain)), *"xy"[: len(domain)])
+    names = (*["component"] * (len(shape) - len(domain)), *"xyz"[: len(domain)])
     for name, count in zip(names, shape, strict=True):
-        axis, file.dimensions[name] = "xy".find(name), count
+        axis, file.dimensions[name] = "xyz".find(name), count
         data = np.arange(count) if axis < 0 else positions(count, domain[axis], walls[axis])
-        file.create_variable(name, (name,), data=data)
+        file.create_variable(name, (name,), data=data - (name == "y" and len(domain) == 3))
     if any(walls):
         file.attrs["walls"] = json.dumps(walls)
     return names
@@ -64,7 +64,7 @@ def _add_header(
 
 
 def _version_for(orbit: Orbit) -> int:
-    if orbit.ends:
+    if orbit.ends or len(orbit.domain) == 3:
         return 3
     is_square = len(set(orbit.u.shape[orbit.u.ndim - len(orbit.domain) :])) <= 1
     is_plain = orbit.edges is None and is_square and not any(orbit.walls)
@@ -120,6 +120,17 @@ def read_motion(path: Path) -> EndRecord | None:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
         return None  # whoever reads it next says why
+
+
+def read_own_state(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
+    """The first state in the file of an equilibrium, a wave or a cycle, and its domain."""
+    try:
+        require_walkable(path)
+        with h5py.File(path, "r") as file:
+            u, domain = read_dataset(file, "u"), json.loads(_attribute(file.attrs["domain"]))
+            return u[0] if "motion" in file.attrs else u, tuple(map(float, domain))
+    except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
+        raise InputError(f"{path}: not a file of an orbit or a state that torchorb wrote") from None
 
 
 def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:

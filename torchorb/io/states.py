@@ -12,6 +12,7 @@ from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples, clock_factor
 from torchorb.io.arrays import Axis, Contents, read_contents
 from torchorb.io.auto_solutions import is_solution_file, read_solution
+from torchorb.io.channelflow import read_field
 from torchorb.io.fitting import (
     Result,
     modes_of,
@@ -26,9 +27,10 @@ from torchorb.io.orbit_file import is_orbit_file, read_motion, read_orbit
 from torchorb.io.references import split_reference, split_snapshot
 from torchorb.refinement.orbit import EndRecord, Orbit
 from torchorb.spaces.base import States
+from torchorb.spaces.polynomials import chebyshev_points
 
 _TIME_NAMES = ("t", "time", "times", "s")
-_COORDINATES = ("x", "y", "component")
+_COORDINATES = ("x", "y", "z", "component")
 
 
 def _is_time(axis: Axis) -> bool:
@@ -223,6 +225,10 @@ def _from_file(
 
 def read_state(system: System, reference: str) -> States:
     path, picks = split_reference(reference)
+    domain = system.space().domain
+    if len(domain) == 3 and not picks and (u := read_field(path, domain)) is not None:
+        positions = (None, chebyshev_points(u.shape[2]), None)
+        return state_from_array(system, u, positions)
     if not is_orbit_file(path):
         return _from_file(system, path, picks, _state_in)
     if picks not in (["from"], ["to"]):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_WIDE = 128
 _DENSE_ROWS = 96  # a remainder this small is cheaper to invert than to keep reducing
 
 
@@ -99,3 +100,36 @@ class BlockTridiagonal:
         for level in reversed(self._levels):
             level.substitute()
         return self._vector
+
+
+class _Sweeps:
+    """Cholesky's factors, block after block: an eighth of the arithmetic, in m calls."""
+
+    def __init__(self, diagonal: Tensor, upper: Tensor) -> None:
+        self._roots: list[Tensor] = []
+        self._links: list[Tensor] = []
+        for index, block in enumerate(diagonal.unbind(1)):
+            if index:
+                link = torch.linalg.solve_triangular(
+                    self._roots[-1], upper[:, index - 1], upper=False
+                )
+                self._links.append(link)
+                block = torch.baddbmm(block, link.mT, link, alpha=-1)
+            self._roots.append(torch.linalg.cholesky_ex(block).L)
+
+    def solve(self, right: Tensor) -> Tensor:
+        parts = list(right[..., None].unbind(1))
+        for index, root in enumerate(self._roots):
+            if index:
+                parts[index] = parts[index] - self._links[index - 1].mT @ parts[index - 1]
+            parts[index] = torch.linalg.solve_triangular(root, parts[index], upper=False)
+        for index, root in reversed(list(enumerate(self._roots))):
+            if index < len(self._links):
+                parts[index] = parts[index] - self._links[index] @ parts[index + 1]
+            parts[index] = torch.linalg.solve_triangular(root.mT, parts[index], upper=True)
+        return torch.stack(parts, dim=1)[..., 0]
+
+
+def factored(diagonal: Tensor, upper: Tensor) -> BlockTridiagonal | _Sweeps:
+    """Wide blocks keep a device busy one at a time, so there the arithmetic counts."""
+    return (_Sweeps if diagonal.shape[-1] >= _WIDE else BlockTridiagonal)(diagonal, upper)

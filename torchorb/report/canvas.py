@@ -1,6 +1,7 @@
 """What all figures share. Nothing here touches pyplot's global state."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,22 @@ def plain(text: str) -> str:
 def as_png(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def as_gif(figure: Figure, show: Callable[[int], None], count: int) -> bytes:
+    """`show` changes the figure to the frame of a number; the first and the last rest a while."""
+    from PIL import Image
+
+    frames, buffer = [], io.BytesIO()
+    for number in range(count):
+        show(number)
+        frames.append(Image.open(io.BytesIO(as_png(figure, 80))).convert("RGB"))
+        figure.set_layout_engine("none")
+    durations = [800, *[100] * (count - 2), 800]
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+    )
     return buffer.getvalue()
 
 

@@ -17,7 +17,8 @@ from torchorb.report.canvas import (
     show_field,
     without_noise,
 )
-from torchorb.report.sampling import on_even_grid
+from torchorb.report.channel_figures import draw_section
+from torchorb.report.sampling import cross_sections, on_even_grid
 
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
 
@@ -31,6 +32,11 @@ def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -
         if count <= 12:
             axes.set_xticks(range(count), names)
         axes.set_title(title, fontsize=9)
+        return
+    if len(domain) == 3:
+        is_wavy = abs(values.mean(1)).max() < 0.05 * abs(values).max()
+        draw_section(axes, cross_sections(values[:, :1] if is_wavy else values), domain[2])
+        axes.set_title(title + "\nat x = 0" * bool(is_wavy), fontsize=9)
         return
     fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), space.walls)
     axes.set_title(title, fontsize=9)

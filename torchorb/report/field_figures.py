@@ -1,6 +1,5 @@
 """Panels for orbits of fields: space-time plots, snapshots and animations."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import as_png, colours, component_label, new_figure, plain, show_field
+from torchorb.report.canvas import as_gif, colours, component_label, new_figure, plain, show_field
 from torchorb.report.sampling import histories, snapshots, window
 
 _FRAMES = 48
@@ -86,24 +85,16 @@ def draw_snapshots(figure: Figure, cells: Any, orbit: Orbit) -> None:
 
 
 def animation(orbit: Orbit) -> bytes:
-    from PIL import Image
-
     labels, fields = snapshots(orbit, _FRAMES)
     figure, images = new_figure(4.6 * len(fields), 4), []
     for index, series in enumerate(fields):
         axes = figure.add_subplot(1, len(fields), index + 1)
         images.append(draw_plane(axes, orbit, series[0], "", colours(series, fields)))
         figure.colorbar(images[-1], ax=axes, label=component_label(orbit, index), shrink=0.8)
-    frames = []
-    for number, label in enumerate(labels):
+
+    def show(number: int) -> None:
         for image, series in zip(images, fields, strict=True):
             image.set_data(series[number].T)
-        figure.suptitle(plain(f"{orbit.origin} → {orbit.destination}, {label}"))
-        frames.append(Image.open(io.BytesIO(as_png(figure, 80))).convert("RGB"))
-        figure.set_layout_engine("none")
-    buffer = io.BytesIO()
-    durations = [800, *[100] * (_FRAMES - 2), 800]
-    frames[0].save(
-        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
-    )
-    return buffer.getvalue()
+        figure.suptitle(plain(f"{orbit.origin} → {orbit.destination}, {labels[number]}"))
+
+    return as_gif(figure, show, _FRAMES)

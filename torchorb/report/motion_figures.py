@@ -9,7 +9,8 @@ import numpy as np
 
 from torchorb.ends.motions import Cycle, Wave
 from torchorb.report.canvas import RESULT, colours, new_figure, plain, save, show_field
-from torchorb.report.sampling import on_even_grid
+from torchorb.report.channel_figures import draw_section
+from torchorb.report.sampling import cross_sections, on_even_grid
 
 _MOST_SHOWN = 24
 
@@ -21,6 +22,9 @@ def _draw(axes: Any, end: Wave | Cycle) -> None:
     else:
         duration, title = 1 / max(map(abs, end.turns)), f"speed {end.speed:.4g}"
     axes.set_title(plain(f"{end.label}: {title}, {end.unstable_dimension} unstable"), fontsize=9)
+    if len(space.domain) == 3:
+        draw_section(axes, cross_sections(end.u), space.domain[2])
+        return
     states = end.at(
         np.linspace(0, duration, 1 if len(space.domain) == 2 else 400 if space.domain else 2000)
     )

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.refinement.orbit import Orbit
+from torchorb.report import channel_figures as channels
 from torchorb.report import field_figures as fields
 from torchorb.report.canvas import (
     GUESS,
@@ -155,6 +156,16 @@ def _plane_figure(orbit: Orbit) -> Figure:
     return figure
 
 
+def _channel_figure(orbit: Orbit) -> Figure:
+    figure = new_figure(13, 8.2)
+    cells = figure.add_gridspec(3, 2, width_ratios=[3.2, 1.1])
+    channels.draw_sections(figure, cells[:, 0], orbit)
+    _draw_budget(figure.add_subplot(cells[0, 1]), orbit)
+    channels.draw_state_space(figure.add_subplot(cells[1, 1]), orbit)
+    draw_history(figure.add_subplot(cells[2, 1]), orbit)
+    return figure
+
+
 def _curve_figure(orbit: Orbit) -> Figure:
     # Fixed margins, since an automatic layout draws everything twice.
     figure, guess = Figure(figsize=(12, 6.8)), _guess_of(orbit)
@@ -171,16 +182,17 @@ def _curve_figure(orbit: Orbit) -> Figure:
 
 
 def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
-    """A summary picture; for a 2D field, an animation too."""
+    """A summary picture; for a field in 2D or 3D, an animation too."""
     if not np.isfinite(orbit.u).all():
         raise InputError(f"{orbit.file or 'the orbit'} holds NaN or infinity and cannot be drawn")
     if orbit.u.ndim - 1 - len(orbit.domain) not in ((0, 1) if orbit.domain else (1,)):
         raise InputError(f"{orbit.file}: states of shape {orbit.u.shape[1:]} do not fit its domain")
-    is_plane = len(orbit.domain) == 2
-    figure = _plane_figure(orbit) if is_plane else _curve_figure(orbit)
+    dimensions = len(orbit.domain)
+    figure = {2: _plane_figure, 3: _channel_figure}.get(dimensions, _curve_figure)(orbit)
     figure.suptitle(_title(orbit))
     paths = [save(figure, folder / f"{stem}.png")]
-    if is_plane:
+    if dimensions > 1:
+        animation = fields.animation if dimensions == 2 else channels.animation
         paths.append(folder / f"{stem}.gif")
-        write_atomically(paths[-1], fields.animation(orbit), replace=True)
+        write_atomically(paths[-1], animation(orbit), replace=True)
     return paths

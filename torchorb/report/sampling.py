@@ -65,10 +65,16 @@ def on_even_grid(fields: np.ndarray, walls: tuple[bool, ...]) -> np.ndarray:
     return fields
 
 
+def cross_sections(fields: np.ndarray) -> np.ndarray:
+    """(..., x, y, z) fields of a channel -> their means along x, (..., z, y), on even grids."""
+    return on_even_grid(fields.mean(-3).swapaxes(-2, -1), (False, True))
+
+
 def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:
     """(count, state...) -> (components, count, x, y) on even grids."""
     grid = states.shape[states.ndim - len(orbit.domain) :]
-    fields = on_even_grid(states.reshape(len(states), -1, *grid), orbit.walls)
+    fields = states.reshape(len(states), -1, *grid)
+    fields = cross_sections(fields) if len(grid) == 3 else on_even_grid(fields, orbit.walls)
     return fields.swapaxes(0, 1)[:MOST_COMPONENTS]
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchorb.linalg.cg import Operator
-from torchorb.linalg.tridiagonal import BlockTridiagonal
+from torchorb.linalg.tridiagonal import factored
 from torchorb.meshes.chebyshev import TimeGrid
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
@@ -76,7 +76,7 @@ def coupled(
     upper.add_(drift[:, 1:] - drift[:, :-1].mT, alpha=0.5).addcmul_(
         inverse[:, 1:-1], mass, value=-1
     )
-    factors, roots = BlockTridiagonal(diagonal, upper), roots[..., None]
+    factors, roots = factored(diagonal, upper), roots[..., None]
     return lambda r: roots * factors.solve(roots * r)
 
 

@@ -86,7 +86,7 @@ class Symmetry:
     def __str__(self) -> str:
         arguments = [
             ("-" if flip else "") + axis + (f"+{shift:.4g}L" if shift else "")
-            for axis, flip, shift in zip("xy", self.reflect, self.shift, strict=False)
+            for axis, flip, shift in zip("xyz", self.reflect, self.shift, strict=False)
         ]
         signs = "".join("+" if sign > 0 else "-" for sign in self.sign)
         return f"{signs}u({','.join(arguments)})".removeprefix("+" if signs == "+" else "")
