@@ -59,7 +59,7 @@ class Census:
         self, system: System, device: torch.device, progress: Progress, title: str = "equilibria"
     ) -> None:
         self.system, self.space = system, system.space()
-        self.device, self.progress, self._title = device, progress, title
+        self.device, self.progress, self.title = device, progress, title
         self.roots: list[Root] = []
         self.finds: Counter[Generators] = Counter()
         """How many roots were first reached within each subspace."""
@@ -103,7 +103,7 @@ class Census:
             for modes in roots:
                 self.add(modes, hits)
             self.finds[field.symmetries] += len(self.roots) - known
-            self.progress.stage(f"{self._title}: descending", done, len(batches))
+            self.progress.stage(f"{self.title}: descending", done, len(batches))
 
     def reached(self, times: int) -> int:
         return sum(root.hits == times for root in self.roots)

@@ -9,6 +9,7 @@ import torch
 
 from torchorb.ends.census import MAX_KEPT, Census, Root, same_up_to_symmetry
 from torchorb.ends.equilibrium import Equilibrium, holding, resolve
+from torchorb.ends.screening import starts_in_subspace
 from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.equations.base import System
 from torchorb.errors import InputError
@@ -71,6 +72,9 @@ def _collect(census: Census, base: States, count: int | None, random: np.random.
     size = space.coordinates().size
     if not space.resolution:
         census.descend_from(vector_starts(space, count or (512 if size <= 32 else 64), random))
+        return
+    if census.system.typical_size():
+        census.descend_from(starts_in_subspace(census, count or 64, random))
         return
     maker, is_cheap = FieldStarts(Equilibrium.at(census.system, base), random), size <= CHEAP_SIZE
     census.descend_from(chain(maker.structured(), maker.random(count or (128 if is_cheap else 48))))

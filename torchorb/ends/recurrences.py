@@ -95,7 +95,8 @@ def pace(states: Sequence[Equilibrium]) -> float:
 def typical_size(states: Sequence[Equilibrium], field: VectorField) -> float:
     centres = torch.stack([field.adopt(state) for state in states])
     spread = float((centres - centres.mean(0)).norm(dim=-1).max())
-    return 2 * spread or natural_size(states[0]) / field.coordinates.unit
+    given = states[0].system.typical_size() / field.coordinates.unit
+    return given or 2 * spread or natural_size(states[0]) / field.coordinates.unit
 
 
 def starts_beside(

@@ -1,5 +1,6 @@
 """Finding travelling waves, as the roots of an equation in its moving frame."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,20 +14,21 @@ from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.motions import Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import pace, starts_beside, wander
+from torchorb.ends.screening import screened, screening_grid
 from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
-from torchorb.equations.base import FIXED, System, VectorField
+from torchorb.equations.base import System, VectorField
 from torchorb.equations.frames import comoving, in_frame
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
-from torchorb.solvers.steady import SOLVED, descend, polish, root_error
+from torchorb.solvers.steady import SOLVED
 from torchorb.spaces.base import States
 from torchorb.symmetry.groups import closure
 
 _MOST_ROUNDS = 6
 _WORK = 300
 _ALL_BUT = 3e-4
-_NARROWING, _UNLIKE = 8, 0.02
+_NARROWING = 8
 
 
 class Waves(list[Wave]):
@@ -56,37 +58,20 @@ def _starts_on_paths(
     census: Census,
     ghosts: list[States],
 ) -> Starts:
-    """Large states first descend a little on a coarser grid, and only unlike ones go on.
-
-    A wave near a fold may not exist on that grid, so they need not have converged there. Those that
-    all but did join the `ghosts`, on a grid that is finer than the census's too.
+    """Large states are screened first. Those that all but converge there join the `ghosts`, on a
+    grid that is finer than the census's too.
     """
     system = equilibria[0].system
     if (field := system.field()).size <= CHEAP_SIZE:
         yield from (((), field.unpack(x)) for x in _snapshots(field, equilibria, count, random))
         return
-    field = system.field(tuple(2 * round(0.4 * n) for n in field.space.resolution))
+    field = system.field(screening_grid(system))
     frame = in_frame(system.field(field.space.resolution, (), census.device))
-
-    def descended(x: Tensor) -> tuple[Tensor, Tensor]:
-        x = polish(frame, descend(frame, x[:, None].to(frame.device), 200), FIXED, 18, 1e-2)
-        return x[:, 0].cpu(), root_error(frame, x).cpu()
-
-    batches, results = _snapshots(field, equilibria, count, random).split(16), []
-    for result in on_all_cores(descended, batches) if len(batches[0]) else ():
-        results.append(result)
-        census.progress.stage("waves: screening", len(results), len(batches))
-    kept: list[Tensor] = []
-    for x, error in sorted((p for r in results for p in zip(*r, strict=True)), key=lambda p: p[1]):
-        sizes = field.unpack(x).abs().sort().values  # which no symmetry changes
-        if len(kept) < count / _NARROWING and all(
-            (sizes - other).norm() > _UNLIKE * sizes.norm() for other in kept
-        ):
-            kept.append(sizes)
-            yield (), census.space.adopt(field.states(x))
-            if SOLVED < error < _ALL_BUT:
-                fine = system.space(field.space.grown(2))
-                ghosts.append(States(fine.adopt(field.states(x)), fine.resolution))
+    fine, x = system.space(field.space.grown(2)), _snapshots(field, equilibria, count, random)
+    for state, error in screened(frame, x, math.ceil(count / _NARROWING), census):
+        yield (), census.space.adopt(state)
+        if SOLVED < error < _ALL_BUT:
+            ghosts.append(States(fine.adopt(state), fine.resolution))
 
 
 def _standard(wave: Wave) -> Wave:

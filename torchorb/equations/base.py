@@ -183,6 +183,10 @@ class System(ABC):
         """Those that the search for equilibria keeps, where the whole space is too large."""
         return ()
 
+    def typical_size(self) -> float:
+        """The norm of the states of interest, where no instability leads to them; else zero."""
+        return 0.0
+
     def active_number(self) -> int:
         """The largest wavenumber index that the linear part does not damp."""
         return 0
@@ -273,6 +277,13 @@ class VectorField(ABC):
     def slowest_uncoupled(self) -> float:
         """The least rate at which a coordinate beyond `coarse_size` is known to relax."""
         return 0.0
+
+    def uncoupled_inverse(self, x: Tensor, count: int, free: Free = FIXED) -> Linearization | None:
+        """Nearly the inverse of A among the coordinates from `count` on, the same for all sections.
+
+        For a field whose stiff part is far from diagonal.
+        """
+        return None
 
     def units(self, x: Tensor, time_scale: Tensor, free: Free = FIXED) -> Tensor | None:
         """A natural size for each coordinate of each curve, (batch, 1, size); None if alike."""

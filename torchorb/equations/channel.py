@@ -150,6 +150,13 @@ class ChannelFlow(System):
     def search_symmetries(self) -> Generators:
         return self._subspace
 
+    def typical_size(self) -> float:
+        """Two thirds of the base flow's variation: a shear flow needs a finite push."""
+        grid = Products(space := self._bare_space(_TRIAL), CPU)
+        flow = self._profile(grid, self.parameter_tensors(CPU))
+        spread = float(((flow - (flow * grid.weights).sum()) ** 2 * grid.weights).sum().sqrt())
+        return (2 / 3 * spread or 1.0) * math.sqrt(math.prod(space.domain))
+
     def field(
         self,
         resolution: Resolution | None = None,

@@ -118,11 +118,21 @@ def _moved(survey: Survey, mesh: Mesh, resolution: Resolution) -> Curves:
     return survey.curve.on(mesh).within(survey.system.space(resolution))
 
 
+def _least_in_space(survey: Survey, settings: Settings) -> float:
+    """In three dimensions each digit costs tenfold, so no more are sought than the accuracy needs.
+
+    The witness measures what this leaves, and its own share is added to the error.
+    """
+    return 0.3 * (settings.accuracy or 0) * (len(survey.curve.resolution) == 3)
+
+
 def for_witness(survey: Survey, target: float, settings: Settings) -> Curves:
     """On grids whose local error is below the target, whatever the user fixed."""
     if math.isinf(target):  # the grids are not what holds this witness back
         return survey.curve
     mesh = _mesh_for(survey, target, settings, is_witness=True)
+    if share := _least_in_space(survey, settings):
+        return _moved(survey, mesh, _resolution_for(survey, max(target, share / 6), False, 1.2))
     return _moved(survey, mesh, _resolution_for(survey, target, False, least=1.1))
 
 
@@ -134,7 +144,9 @@ def for_refinement(survey: Survey, target: float, settings: Settings) -> Curves:
     in_space = target
     if curve.modes.shape[-1] >= LARGE_STATE and mesh.sections > 3 * curve.mesh.sections:
         in_space = max(target, in_time**4)  # a rough curve is not worth a fine spatial grid yet
-    resolution = _resolution_for(survey, in_space, in_defect)
+    resolution = _resolution_for(
+        survey, max(in_space, _least_in_space(survey, settings)), in_defect
+    )
 
     is_close = in_time < _ROUGH or mesh is curve.mesh
     sections = mesh.sections

@@ -66,6 +66,7 @@ def first_attempt(
     )
     # Local errors add up along a curve, and an audit elsewhere may sample a little higher.
     bound = 0.1 * settings.accuracy if settings.accuracy else 0.95 * settings.tol
+    bound *= 3 if settings.accuracy and len(resolution) == 3 else 1
     folds = folds_of(route, settings.free, spared=int(tangent is not None))
     budget = settings.iterations
     return Attempt(tag, route, guess, curve, phase, bound, budget, is_impatient, tangent, folds)

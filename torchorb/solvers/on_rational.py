@@ -110,6 +110,10 @@ class OnRational(Scheme):
             leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
             if count == self.field.size:
                 return leading
+            if inverse := self.field.uncoupled_inverse(point.x, count, free):
+                return preconditioners.joined(
+                    leading, lambda r: inverse.tangent(inverse.adjoint(r)), count, None
+                )
         rates = self.field.rates(point.x, free)
         if self.stiff_rest:
             rest = preconditioners.pointwise(grid, scale, rates[..., count:] ** 2)

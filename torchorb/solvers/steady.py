@@ -61,6 +61,20 @@ class SteadyProblem:
             lambda r: point.columns * raw.adjoint(point.rows * r),
         )
 
+    def _uncoupled(self, point: Steady, damping: Tensor) -> Operator:
+        """The preconditioner beyond the coupled coordinates."""
+        field, count, free = self.field, self.coupled, named(self.free, point.values)
+        if inverse := field.uncoupled_inverse(point.x, count, free):
+            rows, columns = (each[..., count:] for each in (point.rows, point.columns))
+            return lambda r: (
+                inverse.tangent(inverse.adjoint(r[:, None] / columns) / rows**2) / columns
+            )[:, 0]
+        copies = point.x.expand(-1, _SAMPLES, -1)
+        adjoint, rates = field.linearize(copies, free).adjoint, field.rates(copies, free)
+        squares = column_squares(adjoint, rates, copies) * (point.rows * point.columns) ** 2
+        gain = 1 / (squares + per_member(damping))[:, 0, count:]
+        return lambda r: gain * r
+
     def model(self, point: Steady, damping: Tensor) -> Model:
         count, free = self.coupled, named(self.free, point.values)
         blocks = self.field.jacobian(point.x, count, free)[:, 0]
@@ -68,25 +82,17 @@ class SteadyProblem:
         gram = blocks.mT @ blocks
         gram.diagonal(dim1=-2, dim2=-1).add_(damping[:, None])
         root = inverse_root(gram)
-        gain = None
         if count == self.field.size:
-            scaled = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks)
+            scaled, rest = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks), None
         else:
-            scaled = self.linearize(point)
-            copies = point.x.expand(-1, _SAMPLES, -1)
-            adjoint, rates = (
-                self.field.linearize(copies, free).adjoint,
-                self.field.rates(copies, free),
-            )
-            squares = column_squares(adjoint, rates, copies) * (point.rows * point.columns) ** 2
-            gain = 1 / (squares + per_member(damping))[:, 0, count:]
+            scaled, rest = self.linearize(point), self._uncoupled(point, damping)
 
         def normal(z: Tensor) -> Tensor:
             return scaled.adjoint(scaled.tangent(z[:, None]))[:, 0] + damping[:, None] * z
 
         def precondition(r: Tensor) -> Tensor:
             leading = (r[:, None, :count] @ root.mT @ root)[:, 0]
-            return leading if gain is None else torch.cat([leading, gain * r[:, count:]], dim=1)
+            return leading if rest is None else torch.cat([leading, rest(r[:, count:])], dim=1)
 
         def downhill(at: Steady) -> Tensor:
             return -scaled.adjoint(at.residual)[:, 0]

@@ -1,0 +1,65 @@
+"""Choosing, among many rough states of a large system, the few that are worth a finer grid."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchorb.ends.census import Census
+from torchorb.ends.starts import Starts
+from torchorb.equations.base import FIXED, System, VectorField
+from torchorb.runtime.forks import on_all_cores
+from torchorb.solvers.steady import descend, polish, root_error
+from torchorb.spaces.base import Resolution, States
+
+_UNLIKE = 0.02
+_BATCH = 16
+_TURNOVERS = 150
+
+
+def screening_grid(system: System) -> Resolution:
+    return tuple(2 * round(0.4 * n) for n in system.space().resolution)
+
+
+def screened(
+    field: VectorField, x: Tensor, most: int, census: Census
+) -> list[tuple[States, float]]:
+    """Unlike states that (count, size) ones descend to, each with its `root_error`, the best first.
+
+    A root near a fold may not exist on this grid, so they need not have converged.
+    """
+
+    def descended(some: Tensor) -> tuple[Tensor, Tensor]:
+        y = polish(field, descend(field, some[:, None].to(field.device), 200), FIXED, 18, 1e-2)
+        return y[:, 0].cpu(), root_error(field, y).cpu()
+
+    batches, results = x.split(_BATCH), []
+    for result in on_all_cores(descended, batches) if len(x) else ():
+        results += zip(*result, strict=True)
+        census.progress.stage(f"{census.title}: screening", len(results), len(x))
+    kept: list[tuple[States, float]] = []
+    outlines: list[Tensor] = []
+    for y, error in sorted(results, key=lambda pair: pair[1]):
+        state = field.states(y.to(field.device))
+        sizes = state.modes.abs().sort().values  # which no symmetry changes
+        is_new = all((sizes - other).norm() > _UNLIKE * sizes.norm() for other in outlines)
+        if is_new and len(kept) < most and y.norm() > 1e-3 * x.norm(dim=1).max():
+            outlines.append(sizes)
+            kept.append((state, float(error)))
+    return kept
+
+
+def starts_in_subspace(census: Census, count: int, random: np.random.Generator) -> Starts:
+    """For a system with a `typical_size`: states that trajectories reach, screened."""
+    system, symmetries = census.system, census.system.search_symmetries()
+    field = system.field(screening_grid(system), symmetries, census.device)
+    smooth = np.exp(-field.coordinates.wavenumbers / 1.5)
+    x = random.standard_normal(((count + 1) // 2, field.size)) * smooth
+    size = system.typical_size() / field.coordinates.unit
+    x *= size * random.uniform(0.3, 1, (len(x), 1)) / np.linalg.norm(x, axis=1, keepdims=True)
+    starts = torch.tensor(x, device=field.device)
+    turnover = size / float(field.rhs(starts[None]).norm(dim=-1).max())
+    paths = field.integrate(starts, turnover * np.arange(_TURNOVERS), 1e-3, 30 * size)
+    reached = paths[:, [_TURNOVERS // 3, -1]].flatten(0, 1).cpu()
+    reached = reached[reached.isfinite().all(1)]
+    for state, _ in screened(field, reached, max(4, count // 8), census):
+        yield symmetries, census.space.adopt(state)
