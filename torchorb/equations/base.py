@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -230,6 +230,17 @@ class System(ABC):
         return None
 
 
+class Elimination(NamedTuple):
+    """From one approximation of A for each curve, in leading (1) and other (2) coordinates."""
+
+    inverse: Linearization
+    """A₂₂⁻¹."""
+    following: Linearization
+    """-A₂₂⁻¹ A₂₁: how the others settle after a change of the leading ones."""
+    feedback: Tensor
+    """-A₁₂ A₂₂⁻¹ A₂₁, which that adds to A₁₁: (batch, 1, count, count)."""
+
+
 class VectorField(ABC):
     """f and its Jacobian A at coordinates x of shape (..., batch, sections, size)."""
 
@@ -278,11 +289,8 @@ class VectorField(ABC):
         """The least rate at which a coordinate beyond `coarse_size` is known to relax."""
         return 0.0
 
-    def uncoupled_inverse(self, x: Tensor, count: int, free: Free = FIXED) -> Linearization | None:
-        """Nearly the inverse of A among the coordinates from `count` on, the same for all sections.
-
-        For a field whose stiff part is far from diagonal.
-        """
+    def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination | None:
+        """Of the coordinates from `count` on, for a field whose stiff part is far from diagonal."""
         return None
 
     def units(self, x: Tensor, time_scale: Tensor, free: Free = FIXED) -> Tensor | None:

@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import FIXED, Free
+from torchorb.equations.base import FIXED, Elimination, Free
+from torchorb.equations.elimination import eliminate, probes_for
 from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import GridField
 from torchorb.runtime.autodiff import Linearization
@@ -241,31 +242,17 @@ class ChannelField(GridField):
         result.diagonal(dim1=-2, dim2=-1).add_(self.rates(x, free)[..., :count])
         return result
 
-    def uncoupled_inverse(self, x: Tensor, count: int, free: Free = FIXED) -> Linearization:
+    def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination:
         """About the mean over x and time, which advects most, streamwise wavenumbers do not mix."""
         numbers = self.coordinates.orders[:, 0]
-        groups = [count + np.flatnonzero(numbers[count:] == k) for k in np.unique(numbers[count:])]
-        places = [torch.tensor(each, device=self.device) for each in groups]
         mean = x.mean(1, keepdim=True) * torch.tensor(numbers == 0, device=self.device)
-        probes = x.new_zeros(max(map(len, groups)), self.size)
-        for each in places:
-            probes[torch.arange(len(each), device=self.device), each] = 1
-        members = []
+        probes, members = probes_for(numbers, x), []
         for index, state in enumerate(mean.nan_to_num(0, 0, 0)):
             parameters = {**self._driving.parameters, **{n: v[index] for n, v in free.items()}}
             totals = [each.float() for each in self.totals(state, parameters)]
             images = torch.cat([self._tangent(part, *totals) for part in self._passes(probes)])
-            images -= probes * self._eigenvalues / parameters["Re"]
-            members.append([torch.linalg.inv_ex(images[: len(p), p]).inverse for p in places])
-        inverses = [torch.stack(each) for each in zip(*members, strict=True)]
-        order = torch.cat(places) - count
-        back, sizes = order.argsort(), list(map(len, groups))
-
-        def times(v: Tensor, transposed: bool) -> Tensor:
-            pairs = zip(v[..., order].split(sizes, -1), inverses, strict=True)
-            return torch.cat([p @ (m.mT if transposed else m) for p, m in pairs], -1)[..., back]
-
-        return Linearization(lambda v: times(v, False), lambda r: times(r, True))
+            members.append(images - probes * self._eigenvalues / parameters["Re"])
+        return eliminate(torch.stack(members), numbers, count)
 
     @property
     def _host_rates(self) -> np.ndarray:

@@ -107,13 +107,14 @@ class OnRational(Scheme):
         grid, scale = mesh.grid, mesh.scale
         if blocks is not None:
             square = blocks[:, :, :count]
+            is_part = count < self.field.size
+            others = self.field.elimination(point.x, count, free) if is_part else None
+            square = square + others.feedback if others else square
             leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
-            if count == self.field.size:
+            if not is_part:
                 return leading
-            if inverse := self.field.uncoupled_inverse(point.x, count, free):
-                return preconditioners.joined(
-                    leading, lambda r: inverse.tangent(inverse.adjoint(r)), count, None
-                )
+            if others:
+                return preconditioners.after_elimination(leading, others)
         rates = self.field.rates(point.x, free)
         if self.stiff_rest:
             rest = preconditioners.pointwise(grid, scale, rates[..., count:] ** 2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchorb.equations.base import Elimination
 from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import factored
 from torchorb.meshes.chebyshev import TimeGrid
@@ -118,3 +119,9 @@ def following_everywhere(along: Linearization, count: int, rates: Tensor) -> Lin
         lambda lead: along.tangent(pad(lead, (0, rates.shape[-1])))[..., count:] * gain,
         lambda r: along.adjoint(pad(r * gain, (count, 0)))[..., :count],
     )
+
+
+def after_elimination(leading: Operator, others: Elimination) -> Operator:
+    """Where the others relax at once, and `leading` knows of their feedback."""
+    (inverse, transposed), count = others.inverse, others.feedback.shape[-1]
+    return joined(leading, lambda r: inverse(transposed(r)), count, others.following)

@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import FIXED, Free, VectorField, named
+from torchorb.equations.base import FIXED, Elimination, Free, VectorField, named
 from torchorb.linalg.cg import Operator, conjugate_gradients
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
 from torchorb.solvers.levenberg import LevenbergMarquardt, Model
-from torchorb.solvers.preconditioners import column_squares
+from torchorb.solvers.preconditioners import column_squares, joined
 
 SOLVED = 1e-10
 """A state whose `root_error` is below this is an equilibrium."""
@@ -33,6 +33,18 @@ class Steady(Batched):
     columns: Tensor
     residual: Tensor
     cost: Tensor
+
+
+def _after_elimination(point: Steady, root: Tensor, others: Elimination) -> Operator:
+    """For a field whose columns are all of unit scale."""
+    (inverse, transposed), count = others.inverse, root.shape[-1]
+    squares = point.rows[..., count:] ** 2
+    return joined(
+        lambda r: r @ root.mT @ root,
+        lambda r: inverse(transposed(r) / squares),
+        count,
+        others.following,
+    )
 
 
 class SteadyProblem:
@@ -64,11 +76,6 @@ class SteadyProblem:
     def _uncoupled(self, point: Steady, damping: Tensor) -> Operator:
         """The preconditioner beyond the coupled coordinates."""
         field, count, free = self.field, self.coupled, named(self.free, point.values)
-        if inverse := field.uncoupled_inverse(point.x, count, free):
-            rows, columns = (each[..., count:] for each in (point.rows, point.columns))
-            return lambda r: (
-                inverse.tangent(inverse.adjoint(r[:, None] / columns) / rows**2) / columns
-            )[:, 0]
         copies = point.x.expand(-1, _SAMPLES, -1)
         adjoint, rates = field.linearize(copies, free).adjoint, field.rates(copies, free)
         squares = column_squares(adjoint, rates, copies) * (point.rows * point.columns) ** 2
@@ -78,6 +85,8 @@ class SteadyProblem:
     def model(self, point: Steady, damping: Tensor) -> Model:
         count, free = self.coupled, named(self.free, point.values)
         blocks = self.field.jacobian(point.x, count, free)[:, 0]
+        others = self.field.elimination(point.x, count, free) if count < self.field.size else None
+        blocks = blocks + others.feedback[:, 0] if others else blocks
         blocks = point.rows.mT[:, :count] * blocks * point.columns[..., :count]
         gram = blocks.mT @ blocks
         gram.diagonal(dim1=-2, dim2=-1).add_(damping[:, None])
@@ -85,12 +94,17 @@ class SteadyProblem:
         if count == self.field.size:
             scaled, rest = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks), None
         else:
-            scaled, rest = self.linearize(point), self._uncoupled(point, damping)
+            scaled, rest = (
+                self.linearize(point),
+                None if others else self._uncoupled(point, damping),
+            )
 
         def normal(z: Tensor) -> Tensor:
             return scaled.adjoint(scaled.tangent(z[:, None]))[:, 0] + damping[:, None] * z
 
         def precondition(r: Tensor) -> Tensor:
+            if others:
+                return _after_elimination(point, root, others)(r[:, None])[:, 0]
             leading = (r[:, None, :count] @ root.mT @ root)[:, 0]
             return leading if rest is None else torch.cat([leading, rest(r[:, count:])], dim=1)
 
