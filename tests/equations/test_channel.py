@@ -126,3 +126,13 @@ def test_bad_definitions_are_refused(options):
     good = {"profile": lambda y, **_: y, "parameters": {"Re": 1.0, "Lx": 1, "Lz": 1}}
     with pytest.raises(torchorb.InputError):
         torchorb.load_system(torchorb.ChannelFlow(**good | options))
+
+
+def test_elimination_is_exact_about_a_flow_that_is_uniform_in_x(couette):
+    field, count = couette.field(SMALL, couette.search_symmetries()), 30
+    x = smooth(field, 1, 1) * torch.tensor(field.coordinates.orders[:, 0] == 0)
+    others, along, lead = field.elimination(x, count), field.linearize(x), random(1, 1, count)
+    image = along.tangent(torch.cat([lead, others.following.tangent(lead)], -1))[0, 0]
+    block = field.jacobian(x, field.size)[0, 0, :count, :count] + others.feedback[0, 0]
+    assert image[count:].abs().max() < 1e-5 < others.feedback.abs().max()
+    assert (image[:count] - block @ lead[0, 0]).abs().max() < 1e-5

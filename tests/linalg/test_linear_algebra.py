@@ -6,7 +6,7 @@ from cases import random
 from torchorb.ends.spectrum import spectrum
 from torchorb.linalg.cg import conjugate_gradients
 from torchorb.linalg.condensation import Condensed, interior_first
-from torchorb.linalg.tridiagonal import BlockTridiagonal
+from torchorb.linalg.tridiagonal import BlockTridiagonal, factored
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 20, 64, 101])
@@ -54,3 +54,13 @@ def test_matrix_free_eigenvalues_match_dense_ones_with_multiplicity(ks, E, index
     assert len(free.unstable) == len(dense.unstable)
     assert free.neutral.sum() == dense.neutral.sum() == (index > 0)
     assert np.allclose(free.values[:8].real, dense.values[:8].real, atol=1e-5)
+
+
+def test_wide_blocks_are_solved_by_sweeps():
+    factors, upper, right = random(2, 5, 130, 130), random(2, 4, 130, 130), random(2, 5, 130)
+    diagonal = factors @ factors.mT + 60 * torch.eye(130)
+    x = factored(diagonal, upper).solve(right)[..., None]
+    image = diagonal @ x
+    image[:, :-1] += upper @ x[:, 1:]
+    image[:, 1:] += upper.mT @ x[:, :-1]
+    torch.testing.assert_close(image[..., 0], right)

@@ -32,7 +32,8 @@ def screened(
         y = polish(field, descend(field, some[:, None].to(field.device), 200), FIXED, 18, 1e-2)
         return y[:, 0].cpu(), root_error(field, y).cpu()
 
-    batches, results = x.split(_BATCH), []
+    batches = x.split(_BATCH)
+    results: list[tuple[Tensor, Tensor]] = []
     for result in on_all_cores(descended, batches) if len(x) else ():
         results += zip(*result, strict=True)
         census.progress.stage(f"{census.title}: screening", len(results), len(x))

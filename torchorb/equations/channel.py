@@ -59,7 +59,7 @@ class ChannelFlow(System):
         self.profile, self.forcing, self._subspace = profile, forcing, tuple(subspace)
         if points is not None and (len(points) != 3 or any(n % 2 or n < 6 for n in points)):
             raise InputError(f"points must be three even numbers of at least 6, not {points}")
-        self._points = points and tuple(map(int, points))
+        self._points = tuple(map(int, points or ()))
 
     def _profile(self, grid: Products, parameters: Mapping[str, Tensor]) -> Tensor:
         return usercode.call(self.profile, grid.y, **parameters) + 0 * grid.y
@@ -112,7 +112,7 @@ class ChannelFlow(System):
             Symmetry(flips, shift, [-1 if flip else 1 for flip in flips])
             for shift, flips in product(shifts, product([False, True], repeat=3))
         ]
-        generators = minimal_generators(bare.identity, list(filter(self._commutes, candidates)))
+        generators = minimal_generators(bare.identity, [g for g in candidates if self._commutes(g)])
         growth = max(1.0, self.parameters["Re"] / 400) ** 0.5
         x, _, z = (
             2 * math.ceil(growth * size * n) + 2
@@ -201,7 +201,7 @@ class ChannelFlow(System):
     def active_number(self) -> int:
         return 3
 
-    def is_gradient(self) -> bool:  # type: ignore[override]
+    def is_gradient(self) -> bool:
         return False
 
     def energy(self, states: Resolved) -> Tensor:

@@ -17,6 +17,8 @@ from torchorb.solvers.driver import Stop
 
 FLOOR = 1e-10
 """A cost that cannot be brought below this has a floor, and no orbit is near."""
+TRANSVERSAL_FLOOR = 1e-4
+"""Of the tolerance. Enough for a large state whose manifolds have the dimensions to meet."""
 FINEST = 1e-14
 """The least error to ask of a grid, a little above rounding."""
 EXPLAINED = 30

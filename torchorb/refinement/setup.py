@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import route_of
 from torchorb.equations.base import VectorField
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
 from torchorb.meshes.rational import RationalMesh
-from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS
+from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS, TRANSVERSAL_FLOOR
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Claim, Phase
@@ -153,7 +154,7 @@ def start_of(attempt: Attempt, problem: CurveProblem, swept: Sequence[str] = ())
     if claim is not None and any(claim.loose):
         slides = _slides(attempt, claim, problem)
     numbers = torch.tensor(
-        [[attempt.route.time_scale()], [slack], [_gap_goal(claim)]], dtype=torch.float64
+        [[attempt.route.time_scale()], [slack], [_gap_goal(attempt)]], dtype=torch.float64
     )
     anchor = _anchor(attempt, problem.field)
     sweep = sweep_of([attempt], problem, swept) if swept else None
@@ -184,21 +185,24 @@ def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> M
     return GaussNewton(damping, accuracy, 40 if attempt.is_impatient else 200)
 
 
-def _gap_goal(claim: Claim | None) -> float:
+def _gap_goal(attempt: Attempt) -> float:
     """Far enough below both the floor and the claim's own error for the distance to be settled."""
-    if claim is None:
+    if (claim := attempt.claim) is None:
         return 0.0
     witnesses = [each.witness for each in claim.witnesses if each.witness]
     if any(each.passage for each in witnesses):  # how long it rests shows only in the last digits
         return FINEST
-    floor = witnesses[-1].floor if witnesses else FLOOR
+    # A large state's first witness counts on the higher floor; its verdict says if it may.
+    is_large = attempt.curve.modes.shape[-1] >= LARGE_STATE
+    floor = max(FLOOR, TRANSVERSAL_FLOOR * attempt.bound * is_large)
+    floor = witnesses[-1].floor if witnesses else floor
     return float(np.clip(0.01 * claim.evidence.grid_error, FLOOR / 20, floor / 3))
 
 
 def rule_for(attempts: Sequence[Attempt], problem: CurveProblem, settings: Settings) -> StopRule:
     first = attempts[0]
     if first.phase == Phase.CONFIRM:
-        goals = np.array([_gap_goal(each.claim) for each in attempts])
+        goals = np.array([_gap_goal(each) for each in attempts])
         is_bold = [each.claim is not None and each.claim.is_bold for each in attempts]
         steps = np.where(is_bold, _BOLD_STEPS, _CAUTIOUS_STEPS)
         return StopRule(np.inf, steps, goals, least_gap=FLOOR / 3, patience=_BOLD_STEPS)

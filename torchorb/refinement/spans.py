@@ -19,7 +19,7 @@ from torchorb.ends.spans import Span, spare_dimensions, structure_bonus
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.refinement.audit import audit
-from torchorb.refinement.decide import EXPLAINED, FLOOR, PARAMETER_DIGITS
+from torchorb.refinement.decide import EXPLAINED, FLOOR, PARAMETER_DIGITS, TRANSVERSAL_FLOOR
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import HISTORY, Orbit, Status
 from torchorb.refinement.settings import Settings
@@ -208,7 +208,11 @@ class SpanRefiner:
         settings, witness, span = self.settings, claim, claim.span
         is_exact = span.destination.splitting(span.symmetries).is_exact
         is_small = not span.curve.resolution
-        floor = FLOOR if is_small else max(FLOOR, 1e-4 * (settings.accuracy or settings.tol))
+        floor = (
+            FLOOR
+            if is_small
+            else max(FLOOR, TRANSVERSAL_FLOOR * (settings.accuracy or settings.tol))
+        )
         target = FLOOR / 100 if is_small else min(claim.seen.grid_error / EXPLAINED, floor / 3)
         for attempt in range(_MOST_WITNESSES):
             self.observer.stage("confirming", attempt, 0)

@@ -7,16 +7,13 @@ import torch
 
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
-from torchorb.refinement.decide import FINEST, FLOOR
+from torchorb.refinement.decide import FINEST, FLOOR, TRANSVERSAL_FLOOR
 from torchorb.refinement.passages import Passage, can_be_joined, doubtful_passages, rest_stiffness
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Claim, Witness
 from torchorb.refinement.survey import SMALL_COMPONENT_SLACK, Survey
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
-
-_TRANSVERSAL_FLOOR = 1e-4
-"""Of the tolerance. Enough for a large state whose manifolds have the dimensions to meet."""
 
 
 def _distance(survey: Survey, claimed: Curves) -> float:
@@ -85,7 +82,7 @@ def witness_of(
         claim.evidence.is_small or route.spare_dimensions(sought, survey.algebraic_tails) < 0
     )
     gap, rounding = float(problem.gap(point)), _rounding(problem, point)
-    floor = FLOOR if is_strict else max(FLOOR, _TRANSVERSAL_FLOOR * tolerance)
+    floor = FLOOR if is_strict else max(FLOOR, TRANSVERSAL_FLOOR * tolerance)
     floor = max(floor, min(5 * rounding, 0.01 * tolerance))
 
     changes = (survey.curve.values - claim.curve.values)[0].abs()

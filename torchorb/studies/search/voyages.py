@@ -38,7 +38,7 @@ class Voyages:
 
     def records(self) -> list[MemberRecord]:
         """Before anything is known of them."""
-        rows = []
+        rows: list[MemberRecord] = []
         for (index, route), _ in product(enumerate(self.routes), range(self.ranks)):
             ends = route.origin.label, route.destination.label
             row = *ends, describe(route.symmetries), "trajectory", 0.0, "no guess"
