@@ -54,10 +54,7 @@ def equilibria(
     system: o.System,
     parameters: o.Parameters = None,
     guesses: Annotated[int | None, Option(help="Random guesses; more find more states.")] = None,
-    starts: Annotated[
-        list[str] | None,
-        Option("--from", metavar="STATE", help="Polish this state too. Repeat for several."),
-    ] = None,
+    starts: o.Starts = None,
     N: Annotated[int | None, Option("-N", help="Least grid points per spatial axis.")] = None,
     seed: o.Seed = 0,
     dealias: o.Dealias = None,
@@ -90,10 +87,7 @@ def waves(
     system: o.System,
     parameters: o.Parameters = None,
     guesses: Annotated[int | None, Option(help="Starts; more find more waves.")] = None,
-    starts: Annotated[
-        list[str] | None,
-        Option("--from", metavar="STATE", help="Polish this state too. Repeat for several."),
-    ] = None,
+    starts: o.Starts = None,
     seed: o.Seed = 0,
     dealias: o.Dealias = None,
     device: o.Device = "auto",

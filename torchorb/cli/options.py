@@ -42,6 +42,10 @@ Symmetries = Annotated[
     list[str] | None,
     Option("--symmetry", metavar="TEXT", help="Keep this symmetry, such as '-u(-x)'."),
 ]
+Starts = Annotated[
+    list[str] | None,
+    Option("--from", metavar="STATE", help="Polish this state too. Repeat for several."),
+]
 Method = Annotated[str, Option(help="gauss-newton, or the paper's descent.")]
 Preconditioner = Annotated[str, Option(help="coarse or diagonal.")]
 Points = Annotated[

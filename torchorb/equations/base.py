@@ -54,6 +54,7 @@ class System(ABC):
     is_complex = False
     source: tuple[str, str] | None = None
     """Path and SHA-256 of the file that defined a user's system."""
+    _least_resolution: Resolution | None = None
 
     def __init__(self, name: str, parameters: Mapping[str, float] | None) -> None:
         self.name = name
@@ -129,6 +130,17 @@ class System(ABC):
         coarsest = self.coarsest_space()
         return coarsest if resolution is None else coarsest.resized(resolution)
 
+    def _at_least(self, resolution: Resolution) -> Resolution:
+        return finest(resolution, self._least_resolution or resolution)
+
+    def starting_at(self, resolution: Resolution) -> Self:
+        """This system with a coarsest grid that is at least so fine."""
+        if finest(resolution, coarsest := self.space().resolution) == coarsest:
+            return self
+        other = self.copied()
+        other._least_resolution = self._at_least(resolution)
+        return other
+
     def common_space(self, *states: Resolved) -> Space:
         """The least space that holds all of these."""
         return self.space(finest(*(each.resolution for each in states)))
@@ -164,10 +176,6 @@ class System(ABC):
     ) -> Tensor:
         """The modes that all states share, such as a conserved mean, and that theirs leave out."""
         return torch.zeros(1, dtype=torch.complex128)
-
-    def starting_at(self, resolution: Resolution) -> Self:
-        """This system with a coarsest grid that is at least so fine."""
-        return self
 
     def require_state(self, states: Resolved) -> None:  # noqa: B027
         """Refuse given states that polishing would change in kind."""

@@ -18,7 +18,7 @@ from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import available_bytes
-from torchorb.spaces.base import Resolution, Resolved, finest
+from torchorb.spaces.base import Resolution, Resolved
 from torchorb.spaces.channel import MAX_POINTS, ChannelSpace
 from torchorb.symmetry.groups import minimal_generators
 from torchorb.symmetry.operations import Generators, Symmetry
@@ -42,7 +42,6 @@ class ChannelFlow(System):
     """
 
     names = ("u", "v", "w")
-    _least: Resolution = 0, 0, 0
 
     def __init__(
         self,
@@ -121,7 +120,7 @@ class ChannelFlow(System):
         points = self._points or (max(x, 6), 2 * math.ceil(9 * growth), max(z, 6))
         return replace(
             bare,
-            resolution=finest(points, self._least),
+            resolution=self._at_least(points),
             generators=generators,
             translation_axes=axes,
         )
@@ -186,13 +185,6 @@ class ChannelFlow(System):
         field = self.field(resolution)
         x = field.pack(residual)
         return field.unpack(x / (rate - field.rates(x)))
-
-    def starting_at(self, resolution: Resolution) -> "ChannelFlow":
-        if finest(resolution, coarsest := self.space().resolution) == coarsest:
-            return self
-        other = self.copied()
-        other._least = finest(resolution, coarsest)
-        return other
 
     def require_free(self, name: str) -> None:
         if name in ("Lx", "Lz"):

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -151,7 +152,10 @@ class ChannelField(GridField):
             for name, value in free.items()
         }
         passes = range(math.ceil(x[..., 0].numel() / self._rows))
-        return [{**self._driving.parameters, **{n: v[i] for n, v in each.items()}} for i in passes]
+        return [self._parameters_at(each, index) for index in passes]
+
+    def _parameters_at(self, varying: Mapping[str, Any], index: int) -> Mapping[str, Tensor]:
+        return {**self._driving.parameters, **{n: v[index] for n, v in varying.items()}}
 
     def _passes(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.reshape(-1, self.size).split(self._rows)
@@ -221,7 +225,7 @@ class ChannelField(GridField):
             States(self.unpack(x.nan_to_num(0, 0, 0)), self.space.resolution)
         )
         for index, own in enumerate(modes):
-            parameters = {**self._driving.parameters, **{n: v[index] for n, v in free.items()}}
+            parameters = self._parameters_at(free, index)
             flow = leading.grid.base_flow(self._driving.profile(leading.grid, parameters))
             if len(own) == 1:
                 totals = (a + b for a, b in zip(leading.grid.both(own), flow, strict=True))
@@ -248,7 +252,7 @@ class ChannelField(GridField):
         mean = x.mean(1, keepdim=True) * torch.tensor(numbers == 0, device=self.device)
         probes, members = probes_for(numbers, x), []
         for index, state in enumerate(mean.nan_to_num(0, 0, 0)):
-            parameters = {**self._driving.parameters, **{n: v[index] for n, v in free.items()}}
+            parameters = self._parameters_at(free, index)
             totals = [each.float() for each in self.totals(state, parameters)]
             images = torch.cat([self._tangent(part, *totals) for part in self._passes(probes)])
             members.append(images - probes * self._eigenvalues / parameters["Re"])

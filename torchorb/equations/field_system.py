@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
-from torchorb.spaces.base import Resolution, Resolved, States, finest
+from torchorb.spaces.base import Resolved, States
 from torchorb.spaces.fields import FieldSpace, Pairs
 from torchorb.symmetry.operations import Symmetry, Turning
 
@@ -26,8 +26,6 @@ _STRAY_MEAN = 1e-3  # of a state's size; less than this is the noise of someone'
 
 class FieldSystem(System):
     """A complex field is held as two real components."""
-
-    _least_resolution: Resolution | None = None
 
     def __init__(
         self,
@@ -74,16 +72,6 @@ class FieldSystem(System):
     def _given(self, value: Any) -> Any:
         """An option that may be a function of the parameters."""
         return usercode.call(value, **self.parameters) if callable(value) else value
-
-    def _at_least(self, resolution: Resolution) -> Resolution:
-        return finest(resolution, self._least_resolution or resolution)
-
-    def starting_at(self, resolution: Resolution) -> Self:
-        if finest(resolution, coarsest := self.space().resolution) == coarsest:
-            return self
-        other = self.copied()
-        other._least_resolution = self._at_least(resolution)
-        return other
 
     def _declared(self) -> list[Symmetry]:
         expanded = []

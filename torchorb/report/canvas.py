@@ -87,3 +87,11 @@ def component_label(orbit: Orbit, index: int) -> str:
     if not orbit.names:
         return f"u[{index}]" if orbit.u.ndim > 1 + len(orbit.domain) else "u"
     return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])
+
+
+def draw_path(axes: Any, orbit: Orbit, across: np.ndarray, up: np.ndarray) -> None:
+    """An orbit in a plane, with its ends marked and named."""
+    axes.plot(across, up, color=RESULT)
+    axes.plot(across[0], up[0], "ko", label=plain(f"from {orbit.origin}"))
+    axes.plot(across[-1], up[-1], "ks", mfc="white", label=plain(f"to {orbit.destination}"))
+    axes.legend(fontsize=8)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import RESULT, as_gif, colours, new_figure, plain, show_field
+from torchorb.report.canvas import as_gif, colours, draw_path, new_figure, plain, show_field
 from torchorb.report.sampling import even_in_length, snapshots, window
 
 _ARROWS, _FRAMES = 16, 48
@@ -55,11 +55,8 @@ def draw_state_space(axes: Any, orbit: Orbit) -> None:
     rest = points - np.outer(along := points @ chord, chord)
     values, vectors = np.linalg.eigh(rest @ rest.T)
     across = vectors[:, -1] * np.sqrt(max(values[-1], 0))
-    axes.plot(along, across, color=RESULT)
-    axes.plot(along[0], across[0], "ko", label=plain(f"from {orbit.origin}"))
-    axes.plot(along[-1], across[-1], "ks", mfc="white", label=plain(f"to {orbit.destination}"))
+    draw_path(axes, orbit, along, across)
     axes.set(xlabel="towards the destination", ylabel="leading direction across")
-    axes.legend(fontsize=8)
 
 
 def animation(orbit: Orbit) -> bytes:

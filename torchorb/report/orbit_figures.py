@@ -17,6 +17,7 @@ from torchorb.report.canvas import (
     NOISE,
     RESULT,
     component_label,
+    draw_path,
     new_figure,
     plain,
     save,
@@ -140,11 +141,8 @@ def _draw_budget(axes: Any, orbit: Orbit) -> None:
     power, loss = orbit.observables["input"], orbit.observables["dissipation"]
     span = [min(power.min(), loss.min()), max(power.max(), loss.max())]
     axes.plot(span, span, ":", color="gray", label="I = D")
-    axes.plot(power, loss, color=RESULT)
-    axes.plot(power[0], loss[0], "ko", label=plain(f"from {orbit.origin}"))
-    axes.plot(power[-1], loss[-1], "ks", mfc="white", label=plain(f"to {orbit.destination}"))
+    draw_path(axes, orbit, power, loss)
     axes.set(xlabel="energy input I", ylabel="dissipation D")
-    axes.legend(fontsize=8)
 
 
 def _plane_figure(orbit: Orbit) -> Figure:

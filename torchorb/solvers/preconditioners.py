@@ -121,7 +121,12 @@ def following_everywhere(along: Linearization, count: int, rates: Tensor) -> Lin
     )
 
 
-def after_elimination(leading: Operator, others: Elimination) -> Operator:
-    """Where the others relax at once, and `leading` knows of their feedback."""
+def after_elimination(
+    leading: Operator, others: Elimination, squares: Tensor | float = 1.0
+) -> Operator:
+    """Where the others relax at once, and `leading` knows of their feedback.
+
+    `squares` are those of the weights of the others' rows.
+    """
     (inverse, transposed), count = others.inverse, others.feedback.shape[-1]
-    return joined(leading, lambda r: inverse(transposed(r)), count, others.following)
+    return joined(leading, lambda r: inverse(transposed(r) / squares), count, others.following)

@@ -12,7 +12,7 @@ from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
 from torchorb.solvers.levenberg import LevenbergMarquardt, Model
-from torchorb.solvers.preconditioners import column_squares, joined
+from torchorb.solvers.preconditioners import after_elimination, column_squares, joined
 
 SOLVED = 1e-10
 """A state whose `root_error` is below this is an equilibrium."""
@@ -33,18 +33,6 @@ class Steady(Batched):
     columns: Tensor
     residual: Tensor
     cost: Tensor
-
-
-def _after_elimination(point: Steady, root: Tensor, others: Elimination) -> Operator:
-    """For a field whose columns are all of unit scale."""
-    (inverse, transposed), count = others.inverse, root.shape[-1]
-    squares = point.rows[..., count:] ** 2
-    return joined(
-        lambda r: r @ root.mT @ root,
-        lambda r: inverse(transposed(r) / squares),
-        count,
-        others.following,
-    )
 
 
 class SteadyProblem:
@@ -73,14 +61,24 @@ class SteadyProblem:
             lambda r: point.columns * raw.adjoint(point.rows * r),
         )
 
-    def _uncoupled(self, point: Steady, damping: Tensor) -> Operator:
-        """The preconditioner beyond the coupled coordinates."""
+    def _preconditioner(
+        self, point: Steady, damping: Tensor, root: Tensor, others: Elimination | None
+    ) -> Operator:
+        """For (batch, 1, size) rows. A field that gives `others` has columns of unit scale."""
         field, count, free = self.field, self.coupled, named(self.free, point.values)
+
+        def leading(r: Tensor) -> Tensor:
+            return r @ root.mT @ root
+
+        if count == field.size:
+            return leading
+        if others:
+            return after_elimination(leading, others, point.rows[..., count:] ** 2)
         copies = point.x.expand(-1, _SAMPLES, -1)
         adjoint, rates = field.linearize(copies, free).adjoint, field.rates(copies, free)
         squares = column_squares(adjoint, rates, copies) * (point.rows * point.columns) ** 2
-        gain = 1 / (squares + per_member(damping))[:, 0, count:]
-        return lambda r: gain * r
+        gain = 1 / (squares + per_member(damping))[..., count:]
+        return joined(leading, lambda r: gain * r, count, None)
 
     def model(self, point: Steady, damping: Tensor) -> Model:
         count, free = self.coupled, named(self.free, point.values)
@@ -90,23 +88,17 @@ class SteadyProblem:
         blocks = point.rows.mT[:, :count] * blocks * point.columns[..., :count]
         gram = blocks.mT @ blocks
         gram.diagonal(dim1=-2, dim2=-1).add_(damping[:, None])
-        root = inverse_root(gram)
+        inverse = self._preconditioner(point, damping, inverse_root(gram), others)
         if count == self.field.size:
-            scaled, rest = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks), None
+            scaled = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks)
         else:
-            scaled, rest = (
-                self.linearize(point),
-                None if others else self._uncoupled(point, damping),
-            )
+            scaled = self.linearize(point)
 
         def normal(z: Tensor) -> Tensor:
             return scaled.adjoint(scaled.tangent(z[:, None]))[:, 0] + damping[:, None] * z
 
         def precondition(r: Tensor) -> Tensor:
-            if others:
-                return _after_elimination(point, root, others)(r[:, None])[:, 0]
-            leading = (r[:, None, :count] @ root.mT @ root)[:, 0]
-            return leading if rest is None else torch.cat([leading, rest(r[:, count:])], dim=1)
+            return inverse(r[:, None])[:, 0]
 
         def downhill(at: Steady) -> Tensor:
             return -scaled.adjoint(at.residual)[:, 0]
