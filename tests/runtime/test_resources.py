@@ -14,6 +14,7 @@ from torchorb.refinement import loop
 from torchorb.refinement.settings import footprint
 from torchorb.runtime import forks, memory, usercode
 from torchorb.runtime.threads import frugal, threads_for
+from torchorb.studies.search.executors import InProcess
 
 
 @pytest.mark.parametrize(
@@ -138,3 +139,17 @@ def test_a_forked_search_is_the_same_and_is_logged(two_cores, monkeypatch, tmp_p
     assert [m.outcome for m in forked.members] == [m.outcome for m in alone.members]
     assert torchorb.verify(forked.orbits[0]).converged
     assert any(tmp_path.glob("tensorboard/all_members/events*"))
+
+
+def test_a_search_does_not_depend_on_which_task_ends_first(monkeypatch):
+    def latest_first(self):
+        while self._waiting:
+            task, arguments = self._waiting.pop()
+            yield task(self._context, *arguments, self._observer)
+
+    monkeypatch.setattr(forks, "allowed_threads", lambda: 1)
+    system = torchorb.ODE(lambda u: u - u**3, 1)
+    in_order = torchorb.search(system, seeds=8)
+    monkeypatch.setattr(InProcess, "results", latest_first)
+    members = torchorb.search(system, seeds=8).members
+    assert [m.outcome for m in members] == [m.outcome for m in in_order.members]

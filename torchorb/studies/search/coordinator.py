@@ -1,8 +1,8 @@
 """Runs a search: hands out tasks, and alone decides what is new and what is saved."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -11,7 +11,7 @@ from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
 from torchorb.studies.search import tasks
 from torchorb.studies.search.distinct import Known, family_holding, most_orbits
-from torchorb.studies.search.executors import Executor
+from torchorb.studies.search.executors import Executor, Task
 from torchorb.studies.search.plan import Planned
 from torchorb.studies.search.records import (
     IMPOSSIBLE,
@@ -63,6 +63,7 @@ class Coordinator:
             for state in context.equilibria
             if not context.settings.free
         }
+        self._turns: dict[object, deque[int]] = defaultdict(deque)
         self.orbits: list[Orbit] = []
         self.known: dict[Pair, list[Known]] = defaultdict(list)
         by_name = {record.name: record for record in self.records.values()}
@@ -160,6 +161,23 @@ class Coordinator:
         is_full = listed >= self._capacities.get(origin, math.inf)
         return f"every orbit that leaves {origin} is listed" * is_full
 
+    def _turns_of(self, record: MemberRecord) -> deque[int]:
+        """The members under way whose results can spare this one's successors, oldest first."""
+        is_limited = self._capacities.get(record.origin, math.inf) < math.inf
+        return self._turns[record.origin if is_limited else _pair(record)]
+
+    def _submit(self, task: Task, record: MemberRecord, *arguments: object) -> None:
+        self._turns_of(record).append(record.member)
+        self.executor.submit(task, record, *arguments)
+
+    def _results_in_turn(self) -> Iterator[Result]:
+        """Pairs can share an origin's few orbits, and speed must not decide which one goes on."""
+        early: dict[int, Result] = {}
+        for result in self.executor.results():
+            early[result.records[0].member], turns = result, self._turns_of(result.records[0])
+            while turns and turns[0] in early:
+                yield early.pop(turns.popleft())
+
     def _reason_to_skip(self, record: MemberRecord) -> tuple[str, str] | None:
         allowed = _FAILURES_PER_ROUTE
         if reason := self._exhausted(record.origin):
@@ -184,7 +202,7 @@ class Coordinator:
         while queue:
             record = queue.pop(0)
             if (reason := self._reason_to_skip(record)) is None:
-                self.executor.submit(tasks.refine, record, list(self.known[_pair(record)]))
+                self._submit(tasks.refine, record, list(self.known[_pair(record)]))
                 break
             skipped.append(replace(record, outcome=reason[0], detail=reason[1], curve=None))
         if skipped:
@@ -200,7 +218,7 @@ class Coordinator:
             queues[_pair(record)].append(record)
         for queue in queues.values():
             self._submit_next(queue)
-        for result in self.executor.results():
+        for result in self._results_in_turn():
             self._absorb(result)
             self._submit_next(queues[_pair(result.records[0])])
             left = sum(self.records[r.member].outcome == PROMISING for r in waiting)
@@ -259,7 +277,7 @@ class Coordinator:
             elif families and self.context.voyages.is_family(record):
                 self._store([replace(record, outcome=SAME_FAMILY, detail=families[0])])
             else:
-                self.executor.submit(tasks.voyage, record)
+                self._submit(tasks.voyage, record)
                 return
 
     def _voyages(self) -> None:
@@ -273,7 +291,7 @@ class Coordinator:
                 queues[_pair(record)].append(record)
         for queue in queues.values():
             self._set_sail(queue)
-        for result in self.executor.results():
+        for result in self._results_in_turn():
             (record,), system = result.records, self.context.system
             listed = [orbit for orbit in self.orbits if _pair(orbit) == _pair(record)]
             if result.orbit and (twin := twin_among(system, result.orbit, listed)):
