@@ -254,6 +254,8 @@ class VectorField(ABC):
 
     couples_all_scales = False
     """Whether A takes the largest scales straight to the smallest, as a sharp coefficient does."""
+    eliminates = False
+    """Whether it has an `elimination`, as it needs if its stiff part is far from diagonal."""
 
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
@@ -297,9 +299,9 @@ class VectorField(ABC):
         """The least rate at which a coordinate beyond `coarse_size` is known to relax."""
         return 0.0
 
-    def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination | None:
-        """Of the coordinates from `count` on, for a field whose stiff part is far from diagonal."""
-        return None
+    def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination:
+        """Of the coordinates from `count` on."""
+        raise NotImplementedError
 
     def units(self, x: Tensor, time_scale: Tensor, free: Free = FIXED) -> Tensor | None:
         """A natural size for each coordinate of each curve, (batch, 1, size); None if alike."""

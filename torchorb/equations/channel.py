@@ -75,8 +75,16 @@ class ChannelFlow(System):
         self, space: ChannelSpace, symmetries: Generators, device: torch.device
     ) -> ChannelField:
         force, parameters = self._force if self.forcing else None, self.parameter_tensors(device)
-        driving = Driving(self._profile, force, parameters, partial(_coupled, device))
+        driving = Driving(self._profile, force, parameters, partial(self._coupled, device))
         return ChannelField(space.coordinates(symmetries, device), driving)
+
+    def _coupled(self, device: torch.device, symmetries: Generators) -> int:
+        """Half of the coarsest grid's coordinates, or what half of the free memory first held."""
+        if (key := f"coupled {device} {symmetries}") not in self._facts:
+            most = 64 * int(math.sqrt(available_bytes(device) / 2 / _BYTES_PER_PAIR) / 64)
+            wanted = self.space().coordinates(symmetries).size // 2
+            self._facts[key] = min(wanted, max(most, 64), _MOST_COUPLED)
+        return self._facts[key]
 
     def _bare_space(self, resolution: Resolution) -> ChannelSpace:
         if min(self.parameters[name] for name in ("Re", "Lx", "Lz")) <= 0:
@@ -215,9 +223,3 @@ class ChannelFlow(System):
             )
         power, loss = torch.cat(rows, dim=1).view(2, *x.shape[:-1])
         return {"energy": self.energy(states), "input": power, "dissipation": loss}
-
-
-def _coupled(device: torch.device) -> int:
-    """As many as half the free memory holds, in steps so large that it seldom changes in a run."""
-    most = math.sqrt(available_bytes(device) / 2 / _BYTES_PER_PAIR)
-    return int(np.clip(128 * (most // 128), 128, _MOST_COUPLED))

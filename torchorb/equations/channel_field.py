@@ -10,7 +10,7 @@ where P projects onto the Stokes modes. Products are exact: half as many points 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,18 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Elimination, Free
-from torchorb.equations.elimination import eliminate, probes_for
+from torchorb.equations.elimination import eliminate, probes_for, ranks_in
 from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import GridField
 from torchorb.runtime.autodiff import Linearization
 from torchorb.spaces import polynomials
-from torchorb.spaces.base import States
 from torchorb.spaces.channel import ChannelSpace, StokesCoordinates, along_y, regridded
+from torchorb.spaces.channel_cell import Cell
 from torchorb.spaces.spectra import fft_size
+from torchorb.symmetry.operations import Generators
 
 _CHUNK = 2**17  # grid points per pass, so that the fields stay in the cache
+_WIDEST_GROUP = 384  # which keeps memory linear; wider ones save no iterations
 _LARGE_SCALES = 3.2  # half waves from wall to wall
 _SHAPES_LEFT_OUT = 2e-3  # of a curve's size, in the blocks that only precondition
 
@@ -64,13 +66,11 @@ class Products:
             for each in (places[0][:, None], nodes[:, None, None], places[2])
         )
 
-    def curl(self, modes: Tensor, transposed: bool = False) -> Tensor:
+    def curl(self, modes: Tensor) -> Tensor:
         fields = modes.unflatten(-1, self._space.layout.shape)
         u, v, w = fields.unbind(-4)
-        slopes = along_y(-self.slope.mT if transposed else self.slope, fields[..., ::2, :, :, :])
-        du, dw = slopes.unbind(-4)
-        dx, dz = self._dx.to(modes.dtype), self._dz.to(modes.dtype)
-        parts = [dw - dz * v, dz * u - dx * w, dx * v - du]
+        du, dw = along_y(self.slope, fields[..., ::2, :, :, :]).unbind(-4)
+        parts = [dw - self._dz * v, self._dz * u - self._dx * w, self._dx * v - du]
         return torch.stack(parts, dim=-4).flatten(-4)
 
     def values(self, modes: Tensor) -> Tensor:
@@ -107,58 +107,65 @@ class Driving:
     profile: Callable[[Products, Mapping[str, Tensor]], Tensor]
     force: Callable[[Products, Mapping[str, Tensor]], Tensor] | None
     parameters: Mapping[str, Tensor]
-    coupled: Callable[[], int]
+    coupled: Callable[[Generators], int]
 
 
-class _Leading:
-    """The first Stokes modes and their vorticity, as values on the least grid that holds them."""
+def _crossed(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+    """The sum of a × b, for values in a cell."""
+    parts = []
+    for i, j in ((1, 2), (2, 0), (0, 1)):
+        (a, b), *others = pairs
+        total = (a[i] * b[j]).addcmul_(a[j], b[i], value=-1)
+        for a, b in others:
+            total.addcmul_(a[i], b[j]).addcmul_(a[j], b[i], value=-1)
+        parts.append(total)
+    return parts
 
-    def __init__(self, field: "ChannelField", count: int) -> None:
-        x, functions, z = field.coordinates.orders[:count].max(0).tolist()
-        y, is_whole = field.space.resolution[1], count == field.size
-        resolution = 2 * x + 2, min(y, 2 * functions + 4, 24), 2 * z + 2
-        self.space = field.space if is_whole else field.space.resized(resolution)
-        self.grid = Products(self.space, field.device)
-        precision = torch.float64 if is_whole else torch.float32
-        axes = torch.eye(count, field.size, dtype=torch.float64, device=field.device).split(32)
-        every = (self.space.adopt(States(field.unpack(a), field.space.resolution)) for a in axes)
-        parts = [[each.to(precision) for each in self.grid.both(modes)] for modes in every]
-        self.modes, self._curls = (torch.cat(each) for each in zip(*parts, strict=True))
 
-    def block(self, velocity: Tensor, vorticity: Tensor) -> Tensor:
-        """The mean of φ_i · (φ_j × W + V × curl φ_j)."""
-        weights = self.grid.weights / math.prod(self.grid.points[::2])
-        velocity, vorticity = ((each * weights).to(self.modes) for each in (velocity, vorticity))
-        pairs = zip(self.modes.split(16), self._curls.split(16), strict=True)
-        images = torch.cat([_cross(a, vorticity).add_(_cross(velocity, b)) for a, b in pairs])
-        return self.modes.flatten(1) @ images.flatten(1).T
+def _advected(cell: Cell, change: Tensor, totals: Tensor) -> Tensor:
+    """P (u × W + V × curl u), from the values of u and curl u, and the weighted ones of V and W."""
+    return cell.transposed(_crossed((change[:3], totals[3:]), (totals[:3], change[3:])))
+
+
+def _pulled_back(cell: Cell, r: Tensor, totals: Tensor) -> Tensor:
+    """Its transpose."""
+    values = cell.values(r, 3)
+    return cell.transposed([*_crossed((totals[3:], values)), *_crossed((values, totals[:3]))])
+
+
+def _shapes(states: Tensor, left_out: float) -> tuple[Tensor, Tensor]:
+    """Amounts (states, 1 + shapes) of the first state, and of the shapes that add the others."""
+    left, sizes, shapes = torch.linalg.svd((states - states[:1]).cpu(), full_matrices=False)
+    rank = int((sizes > left_out * sizes[0]).sum())
+    amounts = torch.nn.functional.pad((left * sizes)[:, :rank], (1, 0), value=1.0)
+    return amounts, shapes[:rank].to(states)
 
 
 class ChannelField(GridField):
     coordinates: StokesCoordinates
     space: ChannelSpace
+    eliminates = True
 
     def __init__(self, coordinates: StokesCoordinates, driving: Driving) -> None:
         super().__init__(coordinates)
         self._driving, self.products = driving, Products(self.space, self.device)
         self._eigenvalues = torch.tensor(coordinates.eigenvalues, device=self.device)
-        self._leading: _Leading | None = None
+        self._cells: dict[tuple[int, torch.dtype], Cell] = {}
         self._rows = max(1, _CHUNK // math.prod(self.products.points))
-
-    def _parameters(self, x: Tensor, free: Free) -> list[Mapping[str, Tensor]]:
-        """For each pass over the flattened states."""
-        each = {
-            name: value[:, None].expand(x.shape[:-1]).reshape(-1, 1, 1, 1).split(self._rows)
-            for name, value in free.items()
-        }
-        passes = range(math.ceil(x[..., 0].numel() / self._rows))
-        return [self._parameters_at(each, index) for index in passes]
 
     def _parameters_at(self, varying: Mapping[str, Any], index: int) -> Mapping[str, Tensor]:
         return {**self._driving.parameters, **{n: v[index] for n, v in varying.items()}}
 
-    def _passes(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.reshape(-1, self.size).split(self._rows)
+    def _passes(
+        self, x: Tensor, free: Free, rows: int
+    ) -> list[tuple[Tensor, Mapping[str, Tensor]]]:
+        """The flattened states, so many at a time, with their parameters."""
+        each = {
+            name: value[:, None].expand(x.shape[:-1]).reshape(-1, 1, 1, 1).split(rows)
+            for name, value in free.items()
+        }
+        parts = x.reshape(-1, self.size).split(rows)
+        return [(part, self._parameters_at(each, index)) for index, part in enumerate(parts)]
 
     def totals(
         self, x: Tensor, parameters: Mapping[str, Tensor] | None = None
@@ -177,86 +184,96 @@ class ChannelField(GridField):
 
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
         parts = []
-        for part, parameters in zip(self._passes(x), self._parameters(x, free), strict=True):
+        for part, parameters in self._passes(x, free, self._rows):
             values = _cross(*self.totals(part, parameters))
             if self._driving.force:
                 values = values + self._driving.force(self.products, parameters)
             parts.append(self.pack(self.products.modes(values)))
         return torch.cat(parts).view(x.shape) + self.rates(x, free) * x
 
-    def _tangent(self, v: Tensor, velocity: Tensor, vorticity: Tensor) -> Tensor:
-        change, curl = self.products.both(self.unpack(v).to(torch.complex64))
-        return self.pack(self.products.modes(_cross(change, vorticity) + _cross(velocity, curl)))
+    def _cell(self, count: int, dtype: torch.dtype = torch.float32) -> Cell:
+        if (count, dtype) not in self._cells:
+            self._cells[count, dtype] = Cell(self.coordinates, count, dtype)
+        return self._cells[count, dtype]
 
-    def _adjoint(self, r: Tensor, velocity: Tensor, vorticity: Tensor) -> Tensor:
-        grid = self.products
-        values = grid.values(self.unpack(r).to(torch.complex64))
-        twisted = grid.curl(grid.modes(_cross(values, velocity)), transposed=True)
-        return self.pack(grid.modes(_cross(vorticity, values)) + twisted)
+    def _base_flow(self, cell: Cell, parameters: Mapping[str, Tensor]) -> Tensor:
+        """Its velocity and vorticity, laid out for the cell."""
+        flow = torch.cat(
+            self.products.base_flow(self._driving.profile(self.products, parameters)), -4
+        )
+        flow = flow.reshape(-1, 6, len(self.products.y))[..., cell.levels]
+        return flow.transpose(0, 1)[:, None, None].to(cell.weights)
+
+    def _totals(self, cell: Cell, x: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return cell.values(x).add_(self._base_flow(cell, parameters)).mul_(cell.weights)
 
     def linearize(self, x: Tensor, free: Free = FIXED) -> Linearization:
         """Advection is in single precision: it only shapes steps, and f judges them."""
-        exact = map(self.totals, self._passes(x), self._parameters(x, free))
-        totals = [[each.float() for each in pair] for pair in exact]
-        rates = self.rates(x, free)
+        cell, rates = self._cell(self.size), self.rates(x, free)
+        rows = cell.states_per_pass
+        totals = [self._totals(cell, *each) for each in self._passes(x, free, rows)]
 
-        def along(
-            product: Callable[[Tensor, Tensor, Tensor], Tensor],
-        ) -> Callable[[Tensor], Tensor]:
+        def along(product: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             def apply(v: Tensor) -> Tensor:
-                parts = [product(p, *each) for p, each in zip(self._passes(v), totals, strict=True)]
-                return torch.cat(parts).view(v.shape).addcmul_(rates, v)
+                parts = list(map(product, v.reshape(-1, self.size).split(rows), totals))
+                return torch.cat(parts).view(v.shape).to(v.dtype).addcmul_(rates, v)
 
             return apply
 
-        return Linearization(along(self._tangent), along(self._adjoint))
+        return Linearization(
+            along(lambda v, at: _advected(cell, cell.values(v), at)),
+            along(partial(_pulled_back, cell)),
+        )
 
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
         """A is affine in the state, so its blocks along a curve follow from those of a few shapes.
 
-        Short of the whole they only precondition, and are made in single precision from the part
-        of the state that the leading modes' grid holds.
+        Short of the whole they only precondition, and are made in single precision from the
+        part of the state that the leading modes' cell holds.
         """
-        rows, is_whole = rows or count, count == self.size
-        if self._leading is None or len(self._leading.modes) != rows:
-            self._leading = _Leading(self, rows)
-        leading, members = self._leading, []
-        modes = leading.space.adopt(
-            States(self.unpack(x.nan_to_num(0, 0, 0)), self.space.resolution)
-        )
-        for index, own in enumerate(modes):
+        rows, is_whole, members = rows or count, count == self.size, []
+        cell = self._cell(rows, torch.float64 if is_whole else torch.float32)
+        axes = torch.eye(count, self.size).to(cell.weights).split(cell.states_per_pass)
+        for index, own in enumerate(x.nan_to_num(0, 0, 0)):
             parameters = self._parameters_at(free, index)
-            flow = leading.grid.base_flow(self._driving.profile(leading.grid, parameters))
-            if len(own) == 1:
-                totals = (a + b for a, b in zip(leading.grid.both(own), flow, strict=True))
-                members.append(leading.block(*totals)[None].double())
-                continue
-            left, sizes, shapes = (
-                each.to(x)
-                for each in torch.linalg.svd(
-                    torch.view_as_real(own).flatten(1).cpu(), full_matrices=False
-                )
+            amounts, shapes = _shapes(own, 1e-14 if is_whole else _SHAPES_LEFT_OUT)
+            totals = [
+                self._totals(cell, own[:1], parameters),
+                *(cell.values(shape[None]) * cell.weights for shape in shapes),
+            ]
+            blocks = torch.cat(
+                [
+                    torch.stack([_advected(cell, change, at)[:, :rows] for at in totals])
+                    for change in map(cell.values, axes)
+                ],
+                dim=1,
             )
-            rank = max(1, int((sizes > (1e-14 if is_whole else _SHAPES_LEFT_OUT) * sizes[0]).sum()))
-            shapes = torch.view_as_complex(shapes[:rank].contiguous().unflatten(1, (-1, 2)))
-            parts = [leading.block(*leading.grid.both(each)) for each in shapes]
-            blocks = torch.tensordot((left * sizes)[:, :rank], torch.stack(parts).double(), 1)
-            members.append(blocks.add_(leading.block(*flow)))
-        result = torch.stack(members)[..., :count]
+            members.append(torch.tensordot(amounts.to(blocks), blocks.mT, 1))
+        result = torch.stack(members).double()
         result.diagonal(dim1=-2, dim2=-1).add_(self.rates(x, free)[..., :count])
         return result
 
     def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination:
-        """About the mean over x and time, which advects most, streamwise wavenumbers do not mix."""
-        numbers = self.coordinates.orders[:, 0]
-        mean = x.mean(1, keepdim=True) * torch.tensor(numbers == 0, device=self.device)
-        probes, members = probes_for(numbers, x), []
-        for index, state in enumerate(mean.nan_to_num(0, 0, 0)):
-            parameters = self._parameters_at(free, index)
-            totals = [each.float() for each in self.totals(state, parameters)]
-            images = torch.cat([self._tangent(part, *totals) for part in self._passes(probes)])
-            members.append(images - probes * self._eigenvalues / parameters["Re"])
-        return eliminate(torch.stack(members), numbers, count)
+        """About the mean over x and time, which advects most, streamwise wavenumbers do not mix.
+
+        Only so many coordinates of each are kept together. The finer ones see the mean over z as
+        well, about which no wavenumbers mix.
+        """
+        cell, (along_x, _, along_z) = self._cell(self.size), self.coordinates.orders.T
+        is_fine = ranks_in(along_x) >= max(_WIDEST_GROUP, np.bincount(along_x[:count]).max())
+        groups = along_x + (along_x.max() + 1) * (along_z + 1) * is_fine
+        probes, mean = probes_for(groups, x), x.mean(1, keepdim=True).nan_to_num(0, 0, 0)
+        images = probes * self.rates(x, free).expand_as(mean)
+        for own, averaged in ((~is_fine, along_x), (is_fine, along_x + along_z)):
+            chosen, kept = (torch.tensor(each, device=self.device) for each in (own, averaged == 0))
+            parts = (probes[: np.bincount(groups[own]).max(initial=0)] * chosen).split(
+                cell.states_per_pass
+            )
+            for index, state in enumerate(mean * kept if own.any() else ()):
+                totals = self._totals(cell, state, self._parameters_at(free, index))
+                advected = torch.cat([_advected(cell, cell.values(part), totals) for part in parts])
+                images[index, : len(advected)] += advected * chosen
+        return eliminate(images, groups, count)
 
     @property
     def _host_rates(self) -> np.ndarray:
@@ -268,7 +285,7 @@ class ChannelField(GridField):
 
     @property
     def _active(self) -> int:
-        return self._driving.coupled()
+        return self._driving.coupled(self.symmetries)
 
     def coarse_size(self) -> int:
         return min(self._active, self.size - 1)

@@ -11,13 +11,18 @@ from torchorb.equations.base import Elimination
 from torchorb.runtime.autodiff import Linearization
 
 
+def ranks_in(groups: np.ndarray) -> np.ndarray:
+    """For each coordinate, how many of its group come before it."""
+    ranks = np.zeros_like(groups)
+    for group in np.unique(groups):
+        ranks[groups == group] = np.arange((groups == group).sum())
+    return ranks
+
+
 def probes_for(groups: np.ndarray, like: Tensor) -> Tensor:
     """Row j holds the j-th coordinate of every group, so that its image gives a column of each."""
-    probes = np.zeros((np.bincount(groups).max(), len(groups)))
-    for group in np.unique(groups):
-        places = np.flatnonzero(groups == group)
-        probes[np.arange(len(places)), places] = 1
-    return torch.tensor(probes).to(like)
+    ranks = torch.tensor(ranks_in(groups), device=like.device)
+    return (ranks == torch.arange(np.bincount(groups).max(), device=like.device)[:, None]).to(like)
 
 
 def _block_map(

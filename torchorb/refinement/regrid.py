@@ -96,7 +96,9 @@ def _tails(survey: Survey, settings: Settings, is_witness: bool) -> tuple[Tail, 
 def _mesh_for(survey: Survey, target: float, settings: Settings, is_witness: bool) -> Mesh:
     """A finer mesh of the same kind, or elements where those do better."""
     mesh, shortfall = survey.curve.mesh, survey.shortfall(not (is_witness or settings.accuracy))
-    if isinstance(mesh, RationalMesh) and (is_witness or not settings.needs_rational_grid):
+    # Only the rational grid has a solver for a field that must eliminate.
+    may_change = (is_witness or not settings.needs_rational_grid) and not survey.field.eliminates
+    if isinstance(mesh, RationalMesh) and may_change:
         levels = [each.in_time for each in survey.attempt.past[-3:]]
         is_slow = len(levels) == 3 and levels[-1] > max(0.1 * levels[0], target) and not is_witness
         is_long = mesh.sections_for(shortfall, target) > _LONGEST_RATIONAL

@@ -54,7 +54,8 @@ def first_attempt(
     if wanted and (is_descent or guess.is_near or wanted < resolution):
         resolution = wanted
     mesh: Any = None
-    if not settings.needs_rational_grid and (guess.prefers_elements or is_small(route.field())):
+    suits_elements = guess.prefers_elements or is_small(route.field())
+    if suits_elements and not (settings.needs_rational_grid or route.field().eliminates):
         mesh = guess.elements()
     else:
         mesh = guess.rational()

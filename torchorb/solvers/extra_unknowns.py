@@ -16,7 +16,7 @@ from torchorb.runtime import autodiff
 from torchorb.runtime.batched import per_member
 from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import Iterate
-from torchorb.solvers.levenberg import Model
+from torchorb.solvers.levenberg import Model, Rows
 from torchorb.solvers.steady import SteadyProblem
 
 _CHORD_STEPS = 3
@@ -188,4 +188,32 @@ def bordered(
         downhill = downhill - anchor[0] * anchor[1]
     return interior._replace(
         downhill=downhill, normal=normal, precondition=precondition, moved=moved
+    )
+
+
+def bordered_rows(
+    interior: Rows, columns: Tensor, size: Tensor, anchor: tuple[Tensor, Tensor] | None
+) -> Rows:
+    """The same for L itself, with `columns` (batch, P, rows) that have this `size` or none.
+
+    The guess moves each unknown by itself; GMRES pays a few iterations for that.
+    """
+    count, squares = columns.shape[1], size[:, None] ** 2
+    gradient, value = anchor or (columns.new_zeros(len(columns), 1), columns[:, 0, :1] * 0)
+    reach = gradient / dot(gradient, gradient).clamp_min(1e-300)
+
+    def apply(z: Tensor) -> Tensor:
+        rows = interior.apply(z[:, :-count].contiguous()) + (z[:, None, -count:] @ columns)[:, 0]
+        return torch.cat([rows, dot(gradient, z)], dim=1)
+
+    def guess(rows: Tensor, centre: Tensor) -> Tensor:
+        own = (rows[:, None, :-1] @ columns.mT)[:, 0] / squares
+        inside = interior.guess(rows[:, :-1], centre[:, :-count])
+        return torch.cat([inside, own], dim=1).addcmul_(reach, rows[:, -1:])
+
+    return Rows(
+        apply,
+        lambda z: torch.cat([interior.damped(z[:, :-count]), z[:, -count:]], dim=1),
+        guess,
+        lambda point: torch.cat([interior.at(point), value], dim=1),
     )

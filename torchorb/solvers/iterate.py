@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torchorb.meshes.base import Mesh
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched
+from torchorb.solvers.levenberg import Rows
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class Equations(NamedTuple):
     precondition: Operator
     project: Operator = lambda rows: rows
     """Takes out of weighted residuals what `Scheme.retimed` will remove; L includes it."""
+    rows: Rows | None = None
 
 
 @dataclass(frozen=True)
@@ -195,3 +198,7 @@ def times_vectors(matrices: Tensor, vectors: Tensor) -> Tensor:
     if matrices.shape[1] == 1:
         return vectors @ matrices[:, 0].mT
     return (vectors[..., None, :] @ matrices.mT)[..., 0, :]
+
+
+def by_blocks(blocks: Tensor) -> Linearization:
+    return Linearization(partial(times_vectors, blocks), partial(times_vectors, blocks.mT))

@@ -8,10 +8,23 @@ import torch
 from torch import Tensor
 
 from torchorb.linalg.cg import Operator, conjugate_gradients, dot
+from torchorb.linalg.gmres import least_squares
 from torchorb.runtime.batched import Batched
 
 Point = TypeVar("Point", bound=Batched)
 _GOOD_GAIN, _HOPELESS_GAIN = 0.6, -100.0  # the fall in cost, over that which the model expected
+
+
+class Rows(NamedTuple):
+    """L itself, on flat steps and rows, where a rough inverse of it is known."""
+
+    apply: Operator
+    damped: Operator
+    """The part of a step that μ holds back."""
+    guess: Callable[[Tensor, Tensor], Tensor]
+    """(b, c) -> roughly the z with the least |L z - b|² + μ |damped(z) - c|²."""
+    at: Callable[[Any], Tensor]
+    """The weighted residual of a point."""
 
 
 class Model(NamedTuple):
@@ -30,6 +43,8 @@ class Model(NamedTuple):
     """The fall in cost that `moved` brings even without a step."""
     downhill_at: Callable[[Any], Tensor] | None = None
     """-Lᵀr with the residual of another point, where steps may be corrected."""
+    rows: Rows | None = None
+    """If there are these, steps come from them and not from the normal equations."""
 
 
 class Trial(NamedTuple):
@@ -51,7 +66,7 @@ class Damped(Batched, Generic[Point]):
     promise: Tensor
     """The share of the cost that the last model expected to remove."""
     work: Tensor
-    """Conjugate-gradient iterations so far."""
+    """Iterations of the linear solver so far."""
 
 
 @dataclass(frozen=True)
@@ -68,13 +83,31 @@ class LevenbergMarquardt:
         ones = torch.ones_like(point.cost)
         return Damped(point, self.damping * ones, ones, 0 * ones)
 
-    def _solve(self, model: Model, right: Tensor, tolerance: Any) -> tuple[Tensor, Tensor]:
+    def solve(self, model: Model, right: Tensor, tolerance: Any) -> tuple[Tensor, Tensor]:
         return conjugate_gradients(
             model.normal, model.precondition, right, tolerance, self.cg_iterations
         )
 
+    def fit(
+        self, rows: Rows, damping: Tensor, residual: Tensor, taken: Tensor, tolerance: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The step against a residual, after a step that is already `taken`."""
+        root, count = damping.sqrt().clamp_min(1e-100)[:, None], residual.shape[1]
+        return least_squares(
+            lambda z: torch.cat([rows.apply(z), root * rows.damped(z)], dim=1),
+            lambda v: rows.guess(v[:, :count], v[:, count:] / root),
+            -torch.cat([residual, root * rows.damped(taken)], dim=1),
+            tolerance,
+            self.cg_iterations,
+        )
+
     def attempt(self, model: Model, tolerance: float | Tensor | None) -> Trial:
-        step, work = self._solve(model, model.downhill, tolerance)
+        if rows := model.rows:
+            residual, none = rows.at(model.point), torch.zeros_like(model.downhill)
+            step, work = self.fit(rows, model.damping, residual, none, tolerance)
+            change = rows.apply(step)
+            return Trial(model.moved(step), -dot(change, change + 2 * residual)[:, 0], work, step)
+        step, work = self.solve(model, model.downhill, tolerance)
         # Exact for any CG iterate, since CG leaves a remainder orthogonal to it.
         expected = dot(step, torch.addcmul(model.downhill, model.damping[:, None], step))[:, 0]
         return Trial(model.moved(step), expected + model.bonus, work, step)
@@ -90,8 +123,13 @@ class LevenbergMarquardt:
         is_poor = (gain < _GOOD_GAIN) & (gain > _HOPELESS_GAIN)
         if not is_poor.any():  # host read
             return trial
-        right = model.downhill_at(trial.point) - model.damping[:, None] * trial.step
-        bend, work = self._solve(model, right.where(is_poor[:, None], 0), 2 * self.cg_tolerance)
+        is_due, tolerance = is_poor[:, None], 2 * self.cg_tolerance
+        if rows := model.rows:
+            residual, taken = rows.at(trial.point).where(is_due, 0), trial.step.where(is_due, 0)
+            bend, work = self.fit(rows, model.damping, residual, taken, tolerance)
+        else:
+            right = model.downhill_at(trial.point) - model.damping[:, None] * trial.step
+            bend, work = self.solve(model, right.where(is_due, 0), tolerance)
         bent = model.moved(trial.step + bend)
         point = bent.where(is_poor & (bent.cost < trial.point.cost), trial.point)
         return trial._replace(point=point, work=trial.work + work)

@@ -21,9 +21,11 @@ from torchorb.solvers.iterate import (
     Iterate,
     Jacobian,
     Scheme,
+    by_blocks,
     softening_for,
     times_vectors,
 )
+from torchorb.solvers.levenberg import Rows
 
 _SMOOTHINGS = 8  # averages of neighbours that remove what alternates from section to section
 
@@ -107,14 +109,9 @@ class OnRational(Scheme):
         grid, scale = mesh.grid, mesh.scale
         if blocks is not None:
             square = blocks[:, :, :count]
-            is_part = count < self.field.size
-            others = self.field.elimination(point.x, count, free) if is_part else None
-            square = square + others.feedback if others else square
             leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
-            if not is_part:
+            if count == self.field.size:
                 return leading
-            if others:
-                return preconditioners.after_elimination(leading, others)
         rates = self.field.rates(point.x, free)
         if self.stiff_rest:
             rest = preconditioners.pointwise(grid, scale, rates[..., count:] ** 2)
@@ -133,13 +130,41 @@ class OnRational(Scheme):
             following = preconditioners.following_blocks(blocks[:, :, count:], rates[..., count:])
         return preconditioners.joined(leading, rest, count, following)
 
+    def _by_elimination(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> tuple[Operator, Rows]:
+        """A preconditioner, and the rows. The finer coordinates are taken to relax at once."""
+        assert jacobian.blocks is not None
+        mesh, count, shape = rational_mesh(point), self.coupled, point.residual.shape
+        others = self.field.elimination(point.x, count, free)
+        blocks = jacobian.blocks + others.feedback
+        leading = preconditioners.coupled(mesh.grid, mesh.scale, blocks, damping)
+        coarse = curve_linearization(mesh, by_blocks(blocks)).adjoint
+        tangent = curve_linearization(mesh, jacobian.along).tangent
+        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+
+        def fitted(r: Tensor, centre: Tensor) -> Tensor:
+            downhill = coarse(r[:, :-1]).addcmul_(tooth.mT, r[:, -1:])
+            return leading(downhill.addcmul_(per_member(damping), centre))
+
+        guess = preconditioners.rough_inverse(fitted, others)
+        return preconditioners.after_elimination(leading, others), Rows(
+            lambda z: torch.cat([tangent(y := z.view(shape)), tooth @ y], dim=1).flatten(1),
+            lambda z: z.view(shape)[..., :count].flatten(1),
+            lambda r, centre: guess(r.view(len(r), -1, shape[-1]), centre),
+            lambda other: self.weigh(point, other.x, other.residual).flatten(1),
+        )
+
     def equations(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
     ) -> Equations:
         mesh, shape = rational_mesh(point), point.residual.shape
         linear = curve_linearization(mesh, jacobian.along)
-        inverse = self._preconditioner(point, jacobian, damping, free)
-        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+        tooth, rows = mesh.grid.weighted_sawtooth * self._tooth_rate(point), None
+        if self.field.eliminates and 0 < self.coupled < self.field.size:
+            inverse, rows = self._by_elimination(point, jacobian, damping, free)
+        else:
+            inverse = self._preconditioner(point, jacobian, damping, free)
 
         def transposed(*softened: Tensor) -> Tensor:
             r, teeth = (self._soften(point, rows, transpose=True) for rows in softened)
@@ -156,6 +181,7 @@ class OnRational(Scheme):
             lambda rows: transposed(rows[:, :-1].contiguous(), rows[:, -1:]),
             normal,
             lambda r: inverse(r.view(shape)).flatten(1),
+            rows=rows,
         )
 
     def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """Approximate inverses of LᵀL + μ on the rational grid, with L = A(s) - d/ds."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -130,3 +131,21 @@ def after_elimination(
     """
     (inverse, transposed), count = others.inverse, others.feedback.shape[-1]
     return joined(leading, lambda r: inverse(transposed(r) / squares), count, others.following)
+
+
+def rough_inverse(
+    leading: Callable[[Tensor, Tensor], Tensor], others: Elimination, weights: Tensor | float = 1.0
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """`Rows.guess`, from one for the leading coordinates that knows of the others' feedback.
+
+    Rows are (batch, sections or more, size), and `weights` those of the others' rows. What the
+    others' own residual does to the leading rows is left to the next iteration.
+    """
+    count = others.feedback.shape[-1]
+
+    def guess(rows: Tensor, centre: Tensor) -> Tensor:
+        lead = leading(rows[..., :count], centre.view(len(rows), -1, count))
+        rest = others.inverse.tangent(rows[:, : lead.shape[1], count:] / weights)
+        return torch.cat([lead, rest.add_(others.following.tangent(lead))], dim=-1).flatten(1)
+
+    return guess

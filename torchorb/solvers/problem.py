@@ -12,7 +12,7 @@ from torchorb.equations.swept import swept
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
-from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, end_sections
+from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, bordered_rows, end_sections
 from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import (
     Equations,
@@ -21,7 +21,7 @@ from torchorb.solvers.iterate import (
     Scheme,
     Start,
     Terms,
-    times_vectors,
+    by_blocks,
 )
 from torchorb.solvers.levenberg import Model
 
@@ -103,10 +103,7 @@ class CurveProblem:
             if (units := point.units) is not None:
                 blocks = blocks * (units[..., :coupled] / units.mT[:, :rows])[:, None]
         if blocks is not None and coupled == field.size:
-            along = Linearization(
-                lambda v: times_vectors(blocks, v), lambda r: times_vectors(blocks.mT, r)
-            )
-            return Jacobian(along, blocks)
+            return Jacobian(by_blocks(blocks), blocks)
         plain = field.linearize(point.states, free)
         along = Linearization(
             lambda v: point.balanced(plain.tangent(point.plain(v))),
@@ -148,6 +145,7 @@ class CurveProblem:
             lambda z: moved(self.displaced(point, z), point.values),
             0.0 if rows is whole else squared_norm(whole) - squared_norm(rows),
             downhill_at if scheme.corrects_steps and not point.terms.anchor else None,
+            equations.rows,
         )
         if not self.free and not self.shift_axes and point.terms.slides is None:
             return interior
@@ -205,6 +203,10 @@ class CurveProblem:
                 return torch.cat([inner_downhill(other), -(stacked @ flat[..., None])[..., 0]], 1)
 
             interior = interior._replace(downhill_at=downhill_at)
+        if interior.rows:
+            interior = interior._replace(
+                rows=bordered_rows(interior.rows, stacked, rate, anchor_row)
+            )
         return bordered(
             interior,
             cross * units[..., None],

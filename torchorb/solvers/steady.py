@@ -7,17 +7,23 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Elimination, Free, VectorField, named
-from torchorb.linalg.cg import Operator, conjugate_gradients
+from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
-from torchorb.solvers.levenberg import LevenbergMarquardt, Model
-from torchorb.solvers.preconditioners import after_elimination, column_squares, joined
+from torchorb.solvers.levenberg import LevenbergMarquardt, Model, Rows
+from torchorb.solvers.preconditioners import (
+    after_elimination,
+    column_squares,
+    joined,
+    rough_inverse,
+)
 
 SOLVED = 1e-10
 """A state whose `root_error` is below this is an equilibrium."""
 DENSE_SIZE = 512
 """Up to this many coordinates the preconditioner is the exact inverse."""
+_BESIDE_ELIMINATION = 128  # for one state, iterations cost less than a larger block would
 _SAMPLES = 8
 _PASSES = 3
 _RIDGE = 1e-12
@@ -40,7 +46,8 @@ class SteadyProblem:
 
     def __init__(self, field: VectorField, free: tuple[str, ...] = ()) -> None:
         self.field, self.free = field, free
-        self.coupled = min(field.size, DENSE_SIZE)
+        is_eliminated = field.eliminates and field.size > DENSE_SIZE
+        self.coupled = _BESIDE_ELIMINATION if is_eliminated else min(field.size, DENSE_SIZE)
 
     def start(self, x: Tensor, values: Tensor | None = None) -> Steady:
         values = x.new_empty(len(x), 0) if values is None else values
@@ -83,12 +90,14 @@ class SteadyProblem:
     def model(self, point: Steady, damping: Tensor) -> Model:
         count, free = self.coupled, named(self.free, point.values)
         blocks = self.field.jacobian(point.x, count, free)[:, 0]
-        others = self.field.elimination(point.x, count, free) if count < self.field.size else None
+        is_eliminated = self.field.eliminates and count < self.field.size
+        others = self.field.elimination(point.x, count, free) if is_eliminated else None
         blocks = blocks + others.feedback[:, 0] if others else blocks
         blocks = point.rows.mT[:, :count] * blocks * point.columns[..., :count]
         gram = blocks.mT @ blocks
         gram.diagonal(dim1=-2, dim2=-1).add_(damping[:, None])
-        inverse = self._preconditioner(point, damping, inverse_root(gram), others)
+        root = inverse_root(gram)
+        inverse = self._preconditioner(point, damping, root, others)
         if count == self.field.size:
             scaled = Linearization(lambda z: z @ blocks.mT, lambda r: r @ blocks)
         else:
@@ -103,8 +112,21 @@ class SteadyProblem:
         def downhill(at: Steady) -> Tensor:
             return -scaled.adjoint(at.residual)[:, 0]
 
-        moved = partial(self.moved, point)
-        return Model(point, damping, downhill(point), normal, precondition, moved, 0.0, downhill)
+        def fitted(r: Tensor, centre: Tensor) -> Tensor:
+            return (r @ blocks + per_member(damping) * centre) @ root.mT @ root
+
+        moved, rows = partial(self.moved, point), None
+        if others:
+            guess = rough_inverse(fitted, others, point.rows[..., count:])
+            rows = Rows(
+                lambda z: scaled.tangent(z[:, None])[:, 0],
+                lambda z: z[:, :count],
+                lambda r, centre: guess(r[:, None], centre),
+                lambda at: at.residual[:, 0],
+            )
+        return Model(
+            point, damping, downhill(point), normal, precondition, moved, 0.0, downhill, rows
+        )
 
     def response(self, x: Tensor, values: Tensor) -> Operator:
         """Maps a forcing, (batch, 1, size), to the smallest dx with A dx + forcing = 0."""
@@ -118,11 +140,14 @@ class SteadyProblem:
             return lambda forcing: -columns * ((rows * forcing) @ scaled @ root.mT @ root)
         point = self.start(x, values)
         model = self.model(point, torch.full_like(point.cost, _RIDGE))
-        adjoint = self.linearize(point).adjoint
+        adjoint, method = self.linearize(point).adjoint, LevenbergMarquardt(0.0, None, 500)
 
         def respond(forcing: Tensor) -> Tensor:
-            right = -adjoint(point.rows * forcing)[:, 0]
-            step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-8, 500)
+            residual = point.rows * forcing
+            if model.rows:
+                step, _ = method.fit(model.rows, model.damping, residual[:, 0], 0 * x[:, 0], 1e-6)
+            else:
+                step, _ = method.solve(model, -adjoint(residual)[:, 0], 1e-8)
             return point.columns * step[:, None]
 
         return respond

@@ -251,13 +251,13 @@ class StokesCoordinates(Coordinates):
 
     def __init__(self, space: ChannelSpace, symmetries: Generators, device: torch.device) -> None:
         self.space, self.symmetries, self.device = space, symmetries, device
-        self._stokes = _stokes(space.resolution, space.domain, device)
+        self.stokes = _stokes(space.resolution, space.domain, device)
         own = tuple(g for g in symmetries if isinstance(g, Symmetry))
-        self._basis = _subspace(replace(space, generators=(), translation_axes=()), own, device)
-        self._layout = _layout_of(space.resolution, 2)
+        self.basis = _subspace(replace(space, generators=(), translation_axes=()), own, device)
+        self.layout = _layout_of(space.resolution, 2)
         self._slope = polynomials.matrix("derivative", space.resolution[1], 1, device)
-        self.eigenvalues = self._stokes.eigenvalues[self._basis.modes]
-        self.orders = self._layout.orders[self._basis.modes]
+        self.eigenvalues = self.stokes.eigenvalues[self.basis.modes]
+        self.orders = self.layout.orders[self.basis.modes]
         """|k_x|, the function's number, and k_z, for each coordinate."""
         self.wavenumbers = np.sqrt(self.eigenvalues) * 2 / math.pi
         self.components = np.zeros(self.size, int)
@@ -265,10 +265,10 @@ class StokesCoordinates(Coordinates):
         self.shift_axes = space.unmirrored_axes(symmetries)
 
     def _times(self, pattern: str, parts: Tensor) -> Tensor:
-        return torch.einsum(pattern, parts, self._stokes.series)
+        return torch.einsum(pattern, parts, self.stokes.series)
 
     def unpack(self, x: Tensor) -> Tensor:
-        stokes, parts = self._stokes, self._basis.embed(x).unflatten(-1, (*self._layout.shape, 2))
+        stokes, parts = self.stokes, self.basis.embed(x).unflatten(-1, (*self.layout.shape, 2))
         parts = self._times("...cfxzr,cxzfd->...cdxzr", parts).contiguous()
         toroidal, poloidal = torch.view_as_complex(parts).split(1, -4)
         horizontal = stokes.first * toroidal + stokes.second * along_y(self._slope.mT, poloidal)
@@ -277,7 +277,7 @@ class StokesCoordinates(Coordinates):
         return torch.cat([u, stokes.lengths * poloidal, w], dim=-4).flatten(-4)
 
     def pack(self, modes: Tensor) -> Tensor:
-        stokes = self._stokes
+        stokes = self.stokes
         u, v, w = (
             modes.to(self.device, torch.complex128)
             .unflatten(-1, self.space.layout.shape)
@@ -287,4 +287,4 @@ class StokesCoordinates(Coordinates):
         poloidal = along_y(self._slope, c * u + d * w) + stokes.lengths * v
         poloidal[..., 0, 0] = w[..., 0, 0]
         parts = torch.view_as_real(torch.stack([a * u + b * w, poloidal], dim=-4))
-        return self._basis.project(self._times("...cdxzr,cxzfd->...cfxzr", parts).flatten(-5))
+        return self.basis.project(self._times("...cdxzr,cxzfd->...cfxzr", parts).flatten(-5))

@@ -30,16 +30,22 @@ def _as_slice(indices: np.ndarray) -> slice | None:
 class SparseMap:
     """x -> x @ matrix over the last axis, for a matrix with a few entries in each column."""
 
-    def __init__(self, entries: Entries, shape: tuple[int, int], device: torch.device) -> None:
+    def __init__(
+        self,
+        entries: Entries,
+        shape: tuple[int, int],
+        device: torch.device,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
         used = np.flatnonzero(abs(entries[2]) > 1e-15)
         rows, columns, values = (each[used[np.argsort(entries[1][used])]] for each in entries)
         self._width, self._dense = shape[1], None
         if shape[0] * shape[1] <= _DENSE_ENTRIES:
             dense = np.zeros(shape)
             dense[rows, columns] = values
-            self._dense = torch.from_numpy(dense).to(device)
+            self._dense = torch.from_numpy(dense).to(device, dtype)
         self._slices = _as_slice(rows), _as_slice(columns)
-        self._values = torch.from_numpy(values).to(device)
+        self._values = torch.from_numpy(values).to(device, dtype)
         self._terms: list[tuple[Tensor, Tensor]] = []
         counts = np.bincount(columns, None, shape[1])
         starts = counts.cumsum() - counts
@@ -47,7 +53,7 @@ class SparseMap:
             position = np.where(term < counts, starts + term, 0)
             index = torch.from_numpy(rows[position].astype(np.int64))
             weight = torch.from_numpy(values[position] * (term < counts))
-            self._terms.append((index.to(device), weight.to(device)))
+            self._terms.append((index.to(device), weight.to(device, dtype)))
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._dense is not None and (x.numel() * self._width < _FEW or len(self._terms) != 1):
@@ -74,6 +80,8 @@ class Basis:
     project: SparseMap
     modes: np.ndarray
     """For each coordinate, one of the modes that it moves."""
+    entries: Entries
+    """Those of `embed`."""
 
 
 def _real_form(index: np.ndarray, conjugate: np.ndarray, factor: np.ndarray) -> Entries:
@@ -145,10 +153,12 @@ def fixed_basis(
     order = np.lexsort([key[mode] for key in keys])
     columns, mode = np.argsort(order)[columns], mode[order]
     weight, shape = np.sqrt(multiplicity)[rows // 2], (2 * len(kept), len(mode))
+    embedding = columns, rows, values / weight
     return Basis(
-        embed=SparseMap((columns, rows, values / weight), shape[::-1], device),
+        embed=SparseMap(embedding, shape[::-1], device),
         project=SparseMap((rows, columns, values * weight), shape, device),
         modes=mode,
+        entries=embedding,
     )
 
 
