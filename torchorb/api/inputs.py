@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchorb.ends.closing import carried
 from torchorb.ends.cycle_search import find_cycles
-from torchorb.ends.equilibrium import Equilibrium, followed, holding, polish_ends
+from torchorb.ends.equilibrium import Equilibrium, followed, holding, keeping, polish_ends
 from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
 from torchorb.ends.motions import Cycle, Motion, Wave
@@ -221,18 +221,18 @@ class Inputs:
             except InputError as error:
                 raise InputError(f"{label}: {error}") from None
         self.system = holding(self.system, [state for _, state in rough.values()])
-        exact = {
-            i: state
-            if state.system is self.system
-            else Equilibrium.at(self.system, state, state.label)
-            for i, state in exact.items()
-        }
         polished = polish_ends(self.system, list(rough.values()), list(exact.values()), self.device)
         for label, moved in {state.label: moved for state, moved in polished}.items():
             if moved > 1e-13 * max(float(self.system.norm(state)) for state, _ in polished):
                 self.observer.note(f"polished {label} to an equilibrium; it moved by {moved:.2g}")
         exact |= {index: state for index, (state, _) in zip(rough, polished, strict=True)}
-        return [exact[index] for index in range(len(given))]
+        self.system = keeping(self.system, list(exact.values()))
+        return [
+            state
+            if state.system is self.system
+            else Equilibrium.at(self.system, state, state.label)
+            for _, state in sorted(exact.items())
+        ]
 
     def _ends_on_fold(self, member: Member, free: tuple[str, ...]) -> list[Equilibrium] | None:
         """Both ends, at the parameters of a fold that either of them stands for."""

@@ -11,6 +11,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from torchorb.ends.equilibrium import unstable_in_subspace
 from torchorb.ends.finding import Equilibria
 from torchorb.refinement.orbit import Orbit
 from torchorb.studies.branches.records import Branch
@@ -165,11 +166,16 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
             "file": folder / f"{state.label}.nc",
             "eigenvalues": [[v.real, v.imag] for v in leading],
         }
+        entry["observables"] = seen = {k: float(v) for k, v in state.system.observe(state).items()}
         row = {
             "label": state.label,
             "energy": f"{state.energy:.6g}",
+            "dissipation": f"{seen['dissipation']:.7g}" if "dissipation" in seen else "",
             "unstable": state.unstable_dimension,
         }
+        if state.system.search_symmetries():
+            entry["unstable_in_subspace"] = count = unstable_in_subspace(state)
+            row["in subspace"] = "" if count is None else count
         row["neutral"] = state.neutral_dimension
         row["leading eigenvalues"] = _complex_text(
             state.leading_eigenvalues[: max(state.unstable_dimension, 1)]

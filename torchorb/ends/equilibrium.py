@@ -24,6 +24,7 @@ LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
 _LOST = {1: 0.03, 2: 0.2, 3: 0.2}
 """The share of a state that a first grid may leave out; finer planes are dear."""
+_NEGLIGIBLE, _MOVED = 1e-3, 0.2  # of a state: lost on the first grid, and moved by polishing there
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,19 @@ class Equilibrium:
         return space.resolution
 
 
+def unstable_in_subspace(state: Equilibrium) -> int | None:
+    """How many of the unstable eigenvectors the `search_symmetries` fix, if those fix the state."""
+    system, found = state.system, state._reported()
+    symmetries, resolution = system.search_symmetries(), state._eigenvalue_resolution
+    if not all(system.space(state.resolution).fixes(g, state.modes) for g in symmetries):
+        return None
+    if not len(vectors := torch.tensor(found.vectors[found.unstable])):
+        return 0
+    modes = system.field(resolution).unpack(torch.cat([vectors.real, vectors.imag]))
+    inside = system.field(resolution, symmetries).pack(modes)
+    return int(torch.linalg.matrix_rank(inside, atol=1e-4))
+
+
 def prepare_eigenvalues(states: Sequence[Equilibrium], progress: Progress) -> None:
     """On all cores, where they are dear."""
     is_dear = any(len(state.modes) >= LARGE_STATE for state in states)
@@ -130,6 +144,27 @@ def holding(system: System, states: Sequence[Resolved]) -> System:
         if lost > _LOST[len(space.resolution)] * size:
             factor = max(np.divide(space.holding(modes, 0.01 * size), coarsest.resolution))
             system = system.starting_at(coarsest.grown(factor))
+    return system
+
+
+def _survives(system: System, state: Resolved) -> bool:
+    space = system.space(finest(state.resolution, system.space().resolution))
+    field, modes = system.field(None, space.stabilizer(space.adopt(state))), space.adopt(state)
+    x = field.adopt(state)[None, None]
+    lost = space.norm(modes - space.adopt(field.states(x[0, 0])))
+    if lost <= _NEGLIGIBLE * space.norm(modes) or not field.size:
+        return True
+    root, is_root = roots_near(field, x, steps=10)
+    return bool(is_root and (root - x).norm() <= _MOVED * x.norm())
+
+
+def keeping(system: System, states: Sequence[Resolved]) -> System:
+    """Like `holding`, for equilibria: on too coarse a grid a sensitive one has no counterpart."""
+    for state in states:
+        while finest(state.resolution, first := system.space().resolution) != first:
+            if _survives(system, state) or (finer := system.space().grown(1.15)) == first:
+                break
+            system = system.starting_at(finer)
     return system
 
 

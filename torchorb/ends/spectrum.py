@@ -71,18 +71,33 @@ def _sectors(field: VectorField, x: Tensor) -> list[Coordinates]:
     return [each for each in sectors if each.size]
 
 
-def _leading_in(
-    field: VectorField, x: Tensor, sector: Coordinates
-) -> tuple[np.ndarray, np.ndarray]:
+def _blocks_in(
+    field: VectorField, x: Tensor, sectors: list[Coordinates]
+) -> list[tuple[Tensor, Tensor]]:
+    """For each sector, its sparse axes in the field's coordinates, and A in those axes.
+
+    One product serves an axis of every sector.
+    """
+    bases, probes = [], x.new_zeros(max(each.size for each in sectors), field.size)
+    for sector in sectors:
+        axes = torch.cat(
+            [field.pack(sector.unpack(e)) for e in torch.eye(sector.size).to(x).split(_AT_ONCE)]
+        )
+        probes[: sector.size] += axes
+        bases.append(axes.where(axes.abs() > 1e-10, 0).cpu().to_sparse())
+    parts = probes.split(_AT_ONCE)
+    along = {n: field.linearize(x.expand(1, n, -1).contiguous()) for n in set(map(len, parts))}
+    images = torch.cat([along[len(each)].tangent(each[None])[0] for each in parts]).cpu()
+    return [(basis, basis @ images[: len(basis)].T.contiguous()) for basis in bases]
+
+
+def _leading_in(basis: Tensor, block: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """All that are not stable and some more, with their vectors as columns."""
-    axes = [field.pack(sector.unpack(e)) for e in torch.eye(sector.size).to(x).split(_AT_ONCE)]
-    along = {n: field.linearize(x.expand(1, n, -1).contiguous()) for n in set(map(len, axes))}
-    images, basis = torch.cat([along[len(a)].tangent(a[None])[0] for a in axes]), torch.cat(axes)
-    with threads_for(sector.size**2):
-        values, vectors = torch.linalg.eig((basis @ images.T).cpu())
+    with threads_for(block.numel()):
+        values, vectors = torch.linalg.eig(block)
     kept = values.real.argsort(descending=True)[: int((values.real > 0).sum()) + _SOME_MORE]
     kept = (values.real >= values.real[kept].min()).nonzero()[:, 0]  # which parts no pair
-    return values[kept].numpy(), basis.cpu().numpy().T @ vectors[:, kept].numpy()
+    return values[kept].numpy(), (basis.t().to(vectors.dtype) @ vectors[:, kept]).numpy()
 
 
 def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) -> Spectrum:
@@ -97,7 +112,7 @@ def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) 
         pairs = torch.linalg.eig(jacobian)
         values, vectors = pairs.eigenvalues.numpy(), pairs.eigenvectors.numpy()
     elif sectors := _sectors(field, x):
-        parts = [_leading_in(field, x, each) for each in sectors]
+        parts = [_leading_in(*each) for each in _blocks_in(field, x, sectors)]
         values, vectors = (np.hstack(each) for each in zip(*parts, strict=True))
     else:
         tangent = field.linearize(x).tangent

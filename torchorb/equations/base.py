@@ -52,6 +52,8 @@ class System(ABC):
     """Maps R with f(R u) = -R f(u)."""
     is_builtin = False
     is_complex = False
+    spatial_share = 0.0
+    """Of `accuracy`: the error that a grid in space may keep, where each digit costs tenfold."""
     source: tuple[str, str] | None = None
     """Path and SHA-256 of the file that defined a user's system."""
     _least_resolution: Resolution | None = None

@@ -42,6 +42,7 @@ class ChannelFlow(System):
     """
 
     names = ("u", "v", "w")
+    spatial_share = 0.3
 
     def __init__(
         self,
@@ -79,10 +80,10 @@ class ChannelFlow(System):
         return ChannelField(space.coordinates(symmetries, device), driving)
 
     def _coupled(self, device: torch.device, symmetries: Generators) -> int:
-        """Half of the coarsest grid's coordinates, or what half of the free memory first held."""
+        """Half the coordinates of the usual first grid, or what half of the free memory holds."""
         if (key := f"coupled {device} {symmetries}") not in self._facts:
             most = 64 * int(math.sqrt(available_bytes(device) / 2 / _BYTES_PER_PAIR) / 64)
-            wanted = self.space().coordinates(symmetries).size // 2
+            wanted = self.space(self._usual_points()).coordinates(symmetries).size // 2
             self._facts[key] = min(wanted, max(most, 64), _MOST_COUPLED)
         return self._facts[key]
 
@@ -120,18 +121,21 @@ class ChannelFlow(System):
             for shift, flips in product(shifts, product([False, True], repeat=3))
         ]
         generators = minimal_generators(bare.identity, [g for g in candidates if self._commutes(g)])
-        growth = max(1.0, self.parameters["Re"] / 400) ** 0.5
-        x, _, z = (
-            2 * math.ceil(growth * size * n) + 2
-            for size, n in zip(bare.domain, (0.72, 0, 1.58), strict=True)
-        )
-        points = self._points or (max(x, 6), 2 * math.ceil(9 * growth), max(z, 6))
         return replace(
             bare,
-            resolution=self._at_least(points),
+            resolution=self._at_least(self._points or self._usual_points()),
             generators=generators,
             translation_axes=axes,
         )
+
+    def _usual_points(self) -> Resolution:
+        """Enough for the rolls, streaks and waves of this box and Re to be recognisable."""
+        growth = max(1.0, self.parameters["Re"] / 400) ** 0.5
+        x, z = (
+            max(6, 2 * math.ceil(growth * self.parameters[name] * density) + 2)
+            for name, density in (("Lx", 0.72), ("Lz", 1.58))
+        )
+        return x, 2 * math.ceil(9 * growth), z
 
     def check(self) -> None:
         grid = Products(self._bare_space(_TRIAL), CPU)

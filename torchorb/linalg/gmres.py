@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchorb.linalg.cg import CHECK_INTERVALS, Operator
 
-RESTART = 64
+RESTART = 96
 _DELAY = 5  # iterations whose gain stands for all that is still to gain
+_SLIGHT = 2e-2  # of a cost that cannot be removed; such gains come slowly, and help no step
 
 
 def _cycle(
@@ -39,7 +40,8 @@ def _cycle(
         to_gain = squares[-1]
         if k > _DELAY:
             to_gain = to_gain.minimum(squares[-1 - _DELAY] - squares[-1])
-        active = active & (to_gain > share * (gained + squares[0] - squares[-1]))
+        removed = gained + squares[0] - squares[-1]
+        active = active & (to_gain > share * removed + _SLIGHT * removed.minimum(squares[-1]))
         # Host read, once per check interval.
         is_due = tolerance is not None and k % CHECK_INTERVALS.get(right.device.type, 4) == 0
         if is_due and not active.any():

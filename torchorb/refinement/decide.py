@@ -37,6 +37,7 @@ class Cause(Enum):
     J_ARC = auto()
     FLOOR = auto()
     ELSEWHERE = auto()
+    OTHER_END = auto()
     CHAIN = auto()
     UNRESOLVED = auto()
     UNCONFIRMED = auto()
@@ -193,6 +194,8 @@ def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Sett
     witness, earlier = now.witness, claim.witnesses
     if witness is None:  # Newton's method ran away from the curve
         return Fail(Cause.FLOOR)
+    if witness.has_other_end:
+        return Fail(Cause.OTHER_END)
     claim = replace(claim, witnesses=(*earlier, now))
     may_go_on = len(earlier) < (_MAX_WITNESSES // 2 if attempt.is_impatient else _MAX_WITNESSES)
     if not _remainder(now) <= witness.floor:

@@ -195,7 +195,11 @@ class Refiner:
 
         mesh = first.curve.mesh
         needs = footprint(
-            first.route.system, first.curve.resolution, mesh.sections, isinstance(mesh, ElementMesh)
+            first.route.system,
+            first.curve.resolution,
+            mesh.sections,
+            isinstance(mesh, ElementMesh),
+            problem.field.symmetries,
         )
         room = needs.members_that_fit(problem.field.device)
         for result in run(

@@ -36,6 +36,10 @@ _PLAIN = {
         Status.OUT_OF_BUDGET,
         "The cost was still falling; raise --max-iterations, or pass this file as --guess.",
     ),
+    Cause.OTHER_END: (
+        Status.UNDER_RESOLVED,
+        "On another grid an end turned into a different equilibrium; give it on a finer grid.",
+    ),
     Cause.J_ARC: (
         Status.OUT_OF_BUDGET,
         "The defect is within tolerance, but J_arc is not below its bound.",

@@ -35,7 +35,8 @@ def is_on_requested_grid(survey: Survey, settings: Settings) -> bool:
 
 
 def _fits(survey: Survey, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
-    needs = footprint(survey.system, resolution, mesh.sections, isinstance(mesh, ElementMesh))
+    is_elements, symmetries = isinstance(mesh, ElementMesh), survey.field.symmetries
+    needs = footprint(survey.system, resolution, mesh.sections, is_elements, symmetries)
     return growth * sum(needs) <= available_bytes(survey.device)
 
 
@@ -121,11 +122,8 @@ def _moved(survey: Survey, mesh: Mesh, resolution: Resolution) -> Curves:
 
 
 def _least_in_space(survey: Survey, settings: Settings) -> float:
-    """In three dimensions each digit costs tenfold, so no more are sought than the accuracy needs.
-
-    The witness measures what this leaves, and its own share is added to the error.
-    """
-    return 0.3 * (settings.accuracy or 0) * (len(survey.curve.resolution) == 3)
+    """The witness measures what this leaves, and its own share is added to the error."""
+    return survey.system.spatial_share * (settings.accuracy or 0)
 
 
 def for_witness(survey: Survey, target: float, settings: Settings) -> Curves:

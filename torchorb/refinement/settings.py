@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.linalg.gmres import RESTART
 from torchorb.meshes.chebyshev import MAX_SECTIONS
 from torchorb.runtime import autodiff, usercode
 from torchorb.runtime.devices import CPU, find_device
 from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution
+from torchorb.symmetry.operations import Generators
 
 _ERROR_PER_DEFECT = 100
 _LARGEST_ERROR = 0.03
@@ -138,10 +140,18 @@ class Footprint(NamedTuple):
 
 
 def footprint(
-    system: System, resolution: Resolution, sections: int, elements: bool = False
+    system: System,
+    resolution: Resolution,
+    sections: int,
+    elements: bool = False,
+    symmetries: Generators = (),
 ) -> Footprint:
     values, coupled = math.prod(system.space(resolution).shape), system.coarse_size()
     per_value, per_entry, matrices = (100, 60, 0) if elements else (50, 14, 8)
+    if system.field().eliminates:  # its blocks shrink with symmetry, and so do GMRES's vectors
+        field = system.field(None, symmetries)
+        coupled = field.coarse_size()
+        per_value += math.ceil(1.5 * RESTART * field.size / math.prod(field.space.shape))
     return Footprint(
         8 * sections * (per_value * values + per_entry * coupled**2), 8 * matrices * sections**2
     )

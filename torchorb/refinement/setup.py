@@ -67,8 +67,8 @@ def first_attempt(
         Phase.NEAR if guess.is_near else Phase.ROUGH,
     )
     # Local errors add up along a curve, and an audit elsewhere may sample a little higher.
-    bound = 0.1 * settings.accuracy if settings.accuracy else 0.95 * settings.tol
-    bound *= 3 if settings.accuracy and len(resolution) == 3 else 1
+    share = max(0.1, route.system.spatial_share)
+    bound = share * settings.accuracy if settings.accuracy else 0.95 * settings.tol
     folds = folds_of(route, settings.free, spared=int(tangent is not None))
     budget = settings.iterations
     return Attempt(tag, route, guess, curve, phase, bound, budget, is_impatient, tangent, folds)

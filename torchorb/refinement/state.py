@@ -61,6 +61,8 @@ class Witness:
     """How far the ends had to slide."""
     passage: Passage | None
     """A close passage at which the equation does not settle how long the curve rests."""
+    has_other_end: bool = False
+    """Whether polishing on some grid turned an end into another equilibrium."""
 
 
 @dataclass(frozen=True)

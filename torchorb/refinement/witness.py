@@ -15,6 +15,8 @@ from torchorb.refinement.survey import SMALL_COMPONENT_SLACK, Survey
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
 
+_SAME_END = 0.01  # a large end is given to three digits only
+
 
 def _distance(survey: Survey, claimed: Curves) -> float:
     """The largest distance at equal times, after the best shift in time, over the extent."""
@@ -66,6 +68,22 @@ def _rests(
     return passages[int(np.argmax(errors))] if max(errors) > bound else None, max(errors)
 
 
+def _has_other_end(survey: Survey, claim: Claim, bound: float) -> bool:
+    """Free parameters and sliding move ends on purpose; so do the translations that are left."""
+    route = survey.attempt.route
+    if survey.free or not survey.curve.resolution:
+        return False
+    for given, index in ((route.origin, 0), (route.destination, -1)):
+        space = survey.system.common_space(given, reached := survey.curve.end(index))
+        first, last = space.adopt(given), space.adopt(reached)
+        limit = max(3 * bound * survey.extent, _SAME_END * float(space.norm(first)))
+        limit = max(limit, _SAME_END * survey.extent)
+        is_far = not claim.loose[index] and space.norm(last - first) > limit
+        if is_far and space.align(first, last)[1] > limit:
+            return True
+    return False
+
+
 def witness_of(
     survey: Survey,
     claim: Claim,
@@ -106,4 +124,5 @@ def witness_of(
         relative,
         max(survey.end_moves),
         passage,
+        _has_other_end(survey, claim, settings.error_bound),
     )

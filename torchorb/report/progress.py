@@ -76,7 +76,9 @@ class _Bars(Observer):
         if name in self._members:
             self._progress.remove_task(self._members.pop(name))
         error = f", error {orbit.error:.1e}" if orbit.converged else ""
-        self.note(f"{name}: {orbit.status}, defect {orbit.defect:.1e}{error}")
+        counts = "→".join(map(str, orbit.unstable_dimensions))
+        unstable = f", unstable {counts}" if counts else ""
+        self.note(f"{name}: {orbit.status}, defect {orbit.defect:.1e}{error}{unstable}")
 
 
 @contextmanager
