@@ -17,6 +17,7 @@ from torchorb.solvers.problem import CurveProblem
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "scripts" / "examples"
 NAGUMO = EXAMPLES / "nagumo.py"
+FORCED_CHANNEL = EXAMPLES / "forced_channel.py"
 CPU = torch.device("cpu")
 
 # Arc lengths of the paper's isolated orbits, by row.

@@ -6,7 +6,7 @@ import sys
 import pytest
 import simulated_device
 import torch
-from cases import NAGUMO, ROOT, solve
+from cases import FORCED_CHANNEL, NAGUMO, ROOT, solve
 
 import torchorb
 from torchorb.runtime import devices
@@ -67,6 +67,7 @@ def test_connect_continue_verify_and_plot(gpu, cli):
     [
         "equilibria ks",
         "equilibria kolmogorov -p Re=12 --guesses 4",
+        f"connect {FORCED_CHANNEL} --from E0 --to E1 --accuracy 0.1",
         "reproduce --rows 1",
         "connect ks --from E0 --to E1 -p L=21:22:2",
         "connect chafee-infante --from E0 --to E3",

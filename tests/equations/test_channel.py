@@ -7,6 +7,7 @@ from couette_steps import couette_steps
 
 import torchorb
 from torchorb.ends.spectrum import spectrum
+from torchorb.equations import channel_field
 from torchorb.io.channelflow import write_field
 from torchorb.io.states import read_state
 from torchorb.spaces.base import States
@@ -53,6 +54,26 @@ def test_derivatives_and_blocks(couette):
     assert (field.jacobian(x, 60, free) - leading).norm() < 0.02 * leading.norm()
 
 
+@pytest.mark.parametrize(
+    "symmetries",
+    [
+        [((0, 0, 1), (0.5, 0, 0)), ((1, 1, 0), (0.5, 0, 0.5))],
+        [((0, 0, 1), (0, 0, 0.37))],
+        [((1, 1, 1), (0.2, 0, 0.1))],
+        [((0, 0, 0), (0.5, 0, 0.5))],
+        [((0, 0, 0), (1 / 3, 0, 0)), ((0, 0, 1), (0, 0, 0))],
+        [((1, 0, 0), (0.3, 0, 0)), ((0, 1, 0), (0, 0, 0)), ((0, 0, 0), (0, 0, 0.5))],
+    ],
+)
+def test_a_cell_of_any_symmetry_gives_the_products_of_the_whole_box(symmetries):
+    system = torchorb.ChannelFlow(lambda y, **_: 0 * y, {"Re": 50.0, "Lx": 3.0, "Lz": 2.0})
+    group = tuple(torchorb.Symmetry(r, s, [1 - 2 * each for each in r]) for r, s in symmetries)
+    field = system.field((8, 8, 10), group)
+    x, v = random(1, 1, field.size), random(1, 1, field.size, seed=1)
+    exact = (field.rhs(x + v) - field.rhs(x - v)) / 2
+    torch.testing.assert_close(v @ field.jacobian(x, field.size)[0, 0].T, exact)
+
+
 def test_an_independent_integration_agrees(couette):
     grid, first = (16, 32, 12), couette.field(SMALL)
     field, x = couette.field(grid), smooth(first, 1)
@@ -67,7 +88,7 @@ def test_an_independent_integration_agrees(couette):
 def test_poiseuille_flow_has_orszags_eigenvalue():
     """J. Fluid Mech. 50 (1971): c = 0.23752649 + 0.00373967i at Re = 10,000 and α = 1."""
     box = {"Re": 1e4, "Lx": 2 * np.pi, "Lz": 1.0}
-    system = torchorb.ChannelFlow(lambda y, **_: 1 - y * y, box, points=(6, 8, 6))
+    system = torchorb.ChannelFlow(lambda y, **_: 1 - y * y, box, points=(8, 8, 8))
     assert {g.reflect for g in system.space().generators} == {(0, 0, 1), (0, 1, 0)}
     field = system.field((4, 64, 2))
     values = spectrum(field, field.states(torch.zeros(field.size).double())).values
@@ -79,7 +100,7 @@ def test_a_force_along_the_stream_gives_its_exact_flow():
         return a * (np.pi**2 + 1) / Re * torch.sin(np.pi * y) * torch.cos(z), 0, 0
 
     box = {"Re": 20.0, "Lx": 3.0, "Lz": 2 * np.pi, "a": 0.3}
-    system = torchorb.ChannelFlow(lambda y, **_: y, box, forcing=forcing, points=(6, 20, 6))
+    system = torchorb.ChannelFlow(lambda y, **_: y, box, forcing=forcing, points=(8, 20, 8))
     assert system.space().translation_axes == (0,)
     (state,) = torchorb.equilibria(system, guesses=0)
     _, _, ny, nz = state.u.shape
@@ -136,3 +157,23 @@ def test_elimination_is_exact_about_a_flow_that_is_uniform_in_x(couette):
     block = field.jacobian(x, field.size)[0, 0, :count, :count] + others.feedback[0, 0]
     assert image[count:].abs().max() < 1e-5 < others.feedback.abs().max()
     assert (image[:count] - block @ lead[0, 0]).abs().max() < 1e-5
+
+
+def test_blocks_of_the_elimination_are_linear_in_the_unknowns(couette, monkeypatch):
+    """About the laminar flow the narrow groups lose nothing but their links to the wide ones."""
+    monkeypatch.setattr(channel_field, "_WIDEST_GROUP", 12)
+    widths = []
+    eliminate = channel_field.eliminate
+    monkeypatch.setattr(
+        channel_field,
+        "eliminate",
+        lambda a, *rest: widths.append(a.shape[1]) or eliminate(a, *rest),
+    )
+    for points in (8, 16):
+        field = couette.field((points, 12, points), couette.search_symmetries())
+        x, v = torch.zeros(1, 1, field.size).double(), random(1, 1, field.size - 8)
+        image = field.linearize(x).tangent(torch.nn.functional.pad(v, (8, 0)))[..., 8:]
+        solved = field.elimination(x, 8).inverse.tangent(image)
+    is_narrow = field.coordinates.orders[8:, 2] == field.coordinates.orders[:, 2].max()
+    assert (solved - v)[..., is_narrow].abs().max() < 1e-4
+    assert widths[0] == widths[1]

@@ -4,6 +4,7 @@ import torch
 from cases import random
 
 from torchorb.ends.spectrum import spectrum
+from torchorb.linalg import gmres
 from torchorb.linalg.cg import conjugate_gradients
 from torchorb.linalg.condensation import Condensed, interior_first
 from torchorb.linalg.tridiagonal import BlockTridiagonal, factored
@@ -64,3 +65,32 @@ def test_wide_blocks_are_solved_by_sweeps():
     image[:, :-1] += upper @ x[:, 1:]
     image[:, 1:] += upper.mT @ x[:, :-1]
     torch.testing.assert_close(image[..., 0], right)
+
+
+def test_gmres_fits_each_member_by_itself_and_across_restarts(monkeypatch):
+    matrices = torch.eye(40, 30) + 0.05 * random(3, 40, 30)
+    exact = random(3, 30, seed=1) * torch.tensor([[1.0], [0.0], [1e-9]])
+    rough = torch.linalg.pinv(matrices + 0.05 * random(3, 40, 30, seed=2))
+
+    def fit(rows, tolerance=1e-10):
+        return gmres.least_squares(
+            lambda z: (matrices[rows] @ z[..., None])[..., 0],
+            lambda r: (rough[rows] @ r[..., None])[..., 0],
+            (matrices @ exact[..., None])[rows, :, 0],
+            tolerance,
+            60,
+        )
+
+    z, counts = fit([0, 1, 2])
+    assert ((z - exact).norm(dim=1) <= 1e-9 * exact.norm(dim=1)).all()
+    assert counts[1] == 0 and counts[0] == fit([0])[1] > fit([0], 1e-2)[1]
+    torch.testing.assert_close(fit([0, 1], None)[0], exact[:2])
+    monkeypatch.setattr(gmres, "RESTART", 7)
+    torch.testing.assert_close(fit([0, 1])[0], exact[:2])
+
+
+def test_gmres_pays_one_iteration_for_a_one_sided_error_of_any_size():
+    matrix, right = torch.eye(20).double(), random(1, 20)
+    matrix[10:, :10] = 1e3 * random(10, 10)
+    z, counts = gmres.least_squares(lambda z: z @ matrix.T, lambda r: r, right, 1e-6, 50)
+    assert counts == 2 and (z @ matrix.T - right).norm() < 1e-6

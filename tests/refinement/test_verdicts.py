@@ -12,6 +12,12 @@ from trust import UNMEASURABLE, try_one
 
 import torchorb
 from torchorb import ODE, PDE, Status, Symmetry
+from torchorb.ends.routes import route_of, symmetries_of
+from torchorb.guesses.base import Guess
+from torchorb.refinement.loop import Refiner
+from torchorb.refinement.observer import Tag
+from torchorb.refinement.orbit import curve_of
+from torchorb.refinement.setup import first_attempt
 
 SPEED = 0.5 / np.sqrt(2)
 
@@ -179,3 +185,13 @@ def test_advice_names_the_cause():
     assert (
         solve(spiral, [0, 0], [0, 0], bump=[0.05, 0], max_iterations=2).status == Status.COLLAPSED
     )
+
+
+def test_an_orbit_to_another_state_than_the_one_named_is_not_converged(ks, E, row1):
+    """As when polishing on a coarse grid turns an end into its neighbour."""
+    curve = curve_of(row1, ks)
+    route, settings = route_of(ks, curve, symmetries_of(ks, curve, 1e-9)), torchorb.Settings()
+    for destination, status in ((route.destination, "converged"), (E[3], "under-resolved")):
+        attempt = first_attempt(Tag(""), Guess.stored(route, curve), settings)
+        attempt = replace(attempt, curve=curve, route=replace(route, destination=destination))
+        assert Refiner(settings).judge(attempt).status == status

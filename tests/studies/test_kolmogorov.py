@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from cases import solve
+from cases import random, solve
 from scipy.integrate import solve_ivp
 
 import torchorb
 from torchorb.ends.equilibrium import resolve
+from torchorb.equations import fourier_field
 from torchorb.solvers.steady import descend, polish
 
 
@@ -57,3 +58,29 @@ def test_the_first_orbit_agrees_with_an_independent_integrator(tmp_path):
     reached = solve_ivp(navier_stokes, (0, 20), start.ravel(), t_eval=[20], rtol=1e-7).y[:, 0]
     assert np.linalg.norm(reached - end.ravel()) < 1e-3 * np.linalg.norm(end - start)
     assert [path.suffix for path in torchorb.plot(orbit, out=tmp_path)] == [".png", ".gif"]
+
+
+def test_passes_and_shapes_leave_the_products_and_blocks_as_they_are(monkeypatch):
+    field = torchorb.load_system("kolmogorov").field((24, 24))
+    x, v = random(2, 40, 3) @ random(2, 3, field.size, seed=1), random(2, 40, field.size)
+    free = {"Re": torch.tensor([30.0, 50.0], dtype=torch.float64)}
+
+    def products():
+        along = field.linearize(x, free)
+        return field.rhs(x, free), along.tangent(v), along.adjoint(v)
+
+    whole, one_by_one = products(), [field.jacobian(part, 32, free) for part in x.split(8, 1)]
+    monkeypatch.setattr(fourier_field, "points_per_pass", lambda device: 1)
+    torch.testing.assert_close(products(), whole)
+    torch.testing.assert_close(field.jacobian(x, 32, free), torch.cat(one_by_one, 1))
+
+
+def test_only_a_quadratic_equation_gets_a_wider_block():
+    fine = torchorb.load_system("kolmogorov").field((96, 96))
+    assert fine.wide_size() > fine.coarse_size()
+    cubic = torchorb.PDE(
+        linear=lambda grid: -(grid.k[0] ** 2 + grid.k[1] ** 2) / 40,
+        nonlinear=lambda u, grid: -grid.to_spectral(grid.to_physical(u) ** 3),
+        length=(6.0, 6.0),
+    ).field((96, 96))
+    assert cubic.wide_size() == cubic.coarse_size()

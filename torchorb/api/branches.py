@@ -35,7 +35,7 @@ def _branch(
     record = run_settings("continue", system, settings, **request, vary=parameter, end=end)
     with outputs(progress, settings) as output:
         output.open_folder(out, record)
-        output.log(settings, crowded=True)
+        output.log(system, settings, crowded=True)
         output.save()
         done = sorted(output.run.orbits() if output.run else [], key=lambda o: o.settings["member"])
         if (start := first(output.observer)) is None:

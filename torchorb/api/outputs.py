@@ -44,9 +44,11 @@ class Outputs:
         if out is not None:
             self.run = self._stack.enter_context(open_run(Path(out), settings))
 
-    def log(self, settings: Settings, crowded: bool = False) -> None:
+    def log(self, system: System, settings: Settings, crowded: bool = False) -> None:
         from torchorb.report.tensorboard import TensorBoard
 
+        for remark in settings.remarks(system):
+            self.observer.note(remark)
         if self.run:
             board = TensorBoard(self.run.path / "tensorboard", settings.method, crowded)
             self._stack.callback(board.flush)

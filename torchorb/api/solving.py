@@ -152,7 +152,7 @@ def connect(
                 output.observer.stage("following the ends", len(requests), len(members))
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
-        output.log(settings, crowded=len(members) > 100)
+        output.log(system, settings, crowded=len(members) > 100)
         requests = [_as_begun(request, output) for request in requests]
         output.save(request.name for request in requests)
         return _solve(system, requests, settings, output)
@@ -183,7 +183,7 @@ def reproduce(
             )
             for number, row in zip(rows, table, strict=True)
         ]
-        output.log(settings)
+        output.log(system, settings)
         output.save(request.name for request in requests)
         orbits: list[Orbit] = []
         for request, row in zip(requests, table, strict=True):
@@ -298,7 +298,7 @@ def search(
         batch_size = batch_size or default_batch_size(system, device)
         context = Context(system, states, plan, settings, batch_size, voyages)
         journal = FolderJournal(output.run, [*nodes], system.space()) if output.run else Journal()
-        output.log(settings, crowded=True)
+        output.log(system, settings, crowded=True)
         with _executor(context, workers, scheduler, device, output.observer) as executor:
             network = Coordinator(context, wanted, executor, journal, output.observer).run()
     if out is not None:

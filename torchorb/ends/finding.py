@@ -96,7 +96,7 @@ def _collect(census: Census, base: States, count: int | None, random: np.random.
 def _standard(system: System, state: States) -> States:
     """The standard copy, with its symmetries made exact."""
     space = system.space(state.resolution)
-    modes = standard_copy(space, state.modes)
+    modes = standard_copy(space, state.modes, system.search_symmetries())
     coordinates = space.coordinates(space.stabilizer(modes))
     return States(coordinates.unpack(coordinates.pack(modes)), state.resolution)
 
@@ -122,8 +122,8 @@ def _refined(census: Census, known: list[States]) -> list[States]:
     system, found, rough = census.system, list(known), census.roots[len(known) :]
 
     def refined(root: Root) -> States | None:
-        placed = States(standard_copy(census.space, root.state.modes), root.state.resolution)
-        exact = resolve(system, placed, census.device)
+        placed = standard_copy(census.space, root.state.modes, system.search_symmetries())
+        exact = resolve(system, States(placed, root.state.resolution), census.device)
         return exact and _standard(system, exact)
 
     is_dear = census.space.coordinates().size > CHEAP_SIZE

@@ -88,13 +88,30 @@ def _blocks_in(
     parts = probes.split(_AT_ONCE)
     along = {n: field.linearize(x.expand(1, n, -1).contiguous()) for n in set(map(len, parts))}
     images = torch.cat([along[len(each)].tangent(each[None])[0] for each in parts]).cpu()
-    return [(basis, basis @ images[: len(basis)].T.contiguous()) for basis in bases]
+    return [
+        (basis, (basis @ images[: len(basis)].T.contiguous()).to(field.precision))
+        for basis in bases
+    ]
+
+
+def _eigenpairs(block: Tensor) -> tuple[Tensor, Tensor]:
+    """Part by part, where it falls apart, as it does about a uniform state."""
+    from scipy.sparse.csgraph import connected_components
+
+    is_linked = block.abs() > 30 * torch.finfo(block.dtype).eps * block.abs().max()
+    count, labels = connected_components(is_linked.numpy(), connection="weak")
+    values = torch.zeros(len(block), dtype=torch.complex128)
+    vectors = values.new_zeros(block.shape)
+    for places in (torch.tensor(np.flatnonzero(labels == part)) for part in range(count)):
+        with threads_for(len(places) ** 2):
+            pairs = torch.linalg.eig(block[places[:, None], places])
+        values[places], vectors[places[:, None], places] = (each.to(values) for each in pairs)
+    return values, vectors
 
 
 def _leading_in(basis: Tensor, block: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """All that are not stable and some more, with their vectors as columns."""
-    with threads_for(block.numel()):
-        values, vectors = torch.linalg.eig(block)
+    values, vectors = _eigenpairs(block)
     kept = values.real.argsort(descending=True)[: int((values.real > 0).sum()) + _SOME_MORE]
     kept = (values.real >= values.real[kept].min()).nonzero()[:, 0]  # which parts no pair
     return values[kept].numpy(), (basis.t().to(vectors.dtype) @ vectors[:, kept]).numpy()

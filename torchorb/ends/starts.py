@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchorb.ends.equilibrium import Equilibrium, natural_size
 from torchorb.spaces.base import Coordinates, Resolved, Space, States
-from torchorb.symmetry.groups import subgroups
+from torchorb.symmetry.groups import closure, subgroups
 from torchorb.symmetry.operations import Generators
 
 CHEAP_SIZE = 160
@@ -21,9 +21,21 @@ Starts = Iterator[tuple[Generators, Tensor]]
 """Modes on the coarsest grid, each with the symmetries that it is to keep."""
 
 
-def standard_copy(space: Space, modes: Tensor) -> Tensor:
-    """Of a state's symmetric copies, the one whose leading coefficients are most positive."""
-    copies = [space.wrapped(space.act(g, modes)) for g in space.standard_placements(modes)]
+def standard_copy(space: Space, modes: Tensor, subspace: Generators = ()) -> Tensor:
+    """Of a state's symmetric copies, the one whose leading coefficients are most positive.
+
+    A state within the `subspace` stays there.
+    """
+
+    def is_within(copy: Tensor) -> bool:
+        return all(space.fixes(g, copy) for g in subspace)
+
+    if subspace and is_within(modes):
+        halves = [space.step(axis, 0.5) for axis in space.translation_axes]
+        moves = closure(space.identity, (*space.generators, *halves))
+        copies = list(filter(is_within, (space.act(g, modes) for g in moves)))
+    else:
+        copies = [space.wrapped(space.act(g, modes)) for g in space.standard_placements(modes)]
     unit = 1e-5 * max(float(modes.abs().max()), 1e-300)
 
     def coefficients(copy: Tensor) -> list[float]:

@@ -256,6 +256,8 @@ class VectorField(ABC):
 
     couples_all_scales = False
     """Whether A takes the largest scales straight to the smallest, as a sharp coefficient does."""
+    precision = torch.float64
+    """That of the products that `linearize` gives."""
     eliminates = False
     """Whether it has an `elimination`, as it needs if its stiff part is far from diagonal."""
 
@@ -296,6 +298,10 @@ class VectorField(ABC):
     @abstractmethod
     def coarse_size(self) -> int:
         """How many leading coordinates a preconditioner should couple."""
+
+    def wide_size(self) -> int:
+        """How many it would pay to couple on the rational grid, with memory to spare."""
+        return self.coarse_size()
 
     def slowest_uncoupled(self) -> float:
         """The least rate at which a coordinate beyond `coarse_size` is known to relax."""

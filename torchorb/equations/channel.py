@@ -57,8 +57,8 @@ class ChannelFlow(System):
         super().__init__(name, parameters)
         self.require_parameters(("Re", "Lx", "Lz"))
         self.profile, self.forcing, self._subspace = profile, forcing, tuple(subspace)
-        if points is not None and (len(points) != 3 or any(n % 2 or n < 6 for n in points)):
-            raise InputError(f"points must be three even numbers of at least 6, not {points}")
+        if points is not None and (len(points) != 3 or any(n % 2 or n < 8 for n in points)):
+            raise InputError(f"points must be three even numbers of at least 8, not {points}")
         self._points = tuple(map(int, points or ()))
 
     def _profile(self, grid: Products, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -132,7 +132,7 @@ class ChannelFlow(System):
         """Enough for the rolls, streaks and waves of this box and Re to be recognisable."""
         growth = max(1.0, self.parameters["Re"] / 400) ** 0.5
         x, z = (
-            max(6, 2 * math.ceil(growth * self.parameters[name] * density) + 2)
+            max(8, 2 * math.ceil(growth * self.parameters[name] * density) + 2)
             for name, density in (("Lx", 0.72), ("Lz", 1.58))
         )
         return x, 2 * math.ceil(9 * growth), z

@@ -20,18 +20,17 @@ from torch import Tensor
 from torchorb.equations.base import FIXED, Elimination, Free
 from torchorb.equations.elimination import eliminate, probes_for, ranks_in
 from torchorb.equations.flow import by_exponentials
-from torchorb.equations.grid_field import GridField
+from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.memory import points_per_pass
 from torchorb.spaces import polynomials
 from torchorb.spaces.channel import ChannelSpace, StokesCoordinates, along_y, regridded
 from torchorb.spaces.channel_cell import Cell
 from torchorb.spaces.spectra import fft_size
 from torchorb.symmetry.operations import Generators
 
-_CHUNK = 2**17  # grid points per pass, so that the fields stay in the cache
 _WIDEST_GROUP = 384  # which keeps memory linear; wider ones save no iterations
 _LARGE_SCALES = 3.2  # half waves from wall to wall
-_SHAPES_LEFT_OUT = 2e-3  # of a curve's size, in the blocks that only precondition
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
@@ -133,25 +132,17 @@ def _pulled_back(cell: Cell, r: Tensor, totals: Tensor) -> Tensor:
     return cell.transposed([*_crossed((totals[3:], values)), *_crossed((values, totals[:3]))])
 
 
-def _shapes(states: Tensor, left_out: float) -> tuple[Tensor, Tensor]:
-    """Amounts (states, 1 + shapes) of the first state, and of the shapes that add the others."""
-    left, sizes, shapes = torch.linalg.svd((states - states[:1]).cpu(), full_matrices=False)
-    rank = int((sizes > left_out * sizes[0]).sum())
-    amounts = torch.nn.functional.pad((left * sizes)[:, :rank], (1, 0), value=1.0)
-    return amounts, shapes[:rank].to(states)
-
-
 class ChannelField(GridField):
     coordinates: StokesCoordinates
     space: ChannelSpace
-    eliminates = True
+    eliminates, precision = True, torch.float32
 
     def __init__(self, coordinates: StokesCoordinates, driving: Driving) -> None:
         super().__init__(coordinates)
         self._driving, self.products = driving, Products(self.space, self.device)
         self._eigenvalues = torch.tensor(coordinates.eigenvalues, device=self.device)
         self._cells: dict[tuple[int, torch.dtype], Cell] = {}
-        self._rows = max(1, _CHUNK // math.prod(self.products.points))
+        self._rows = max(1, points_per_pass(self.device) // math.prod(self.products.points))
 
     def _parameters_at(self, varying: Mapping[str, Any], index: int) -> Mapping[str, Tensor]:
         return {**self._driving.parameters, **{n: v[index] for n, v in varying.items()}}
@@ -226,17 +217,15 @@ class ChannelField(GridField):
         )
 
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
-        """A is affine in the state, so its blocks along a curve follow from those of a few shapes.
-
-        Short of the whole they only precondition, and are made in single precision from the
-        part of the state that the leading modes' cell holds.
+        """Short of the whole, blocks only precondition. They are then made in single precision,
+        from the part of the state that the leading modes' cell holds.
         """
         rows, is_whole, members = rows or count, count == self.size, []
         cell = self._cell(rows, torch.float64 if is_whole else torch.float32)
         axes = torch.eye(count, self.size).to(cell.weights).split(cell.states_per_pass)
         for index, own in enumerate(x.nan_to_num(0, 0, 0)):
             parameters = self._parameters_at(free, index)
-            amounts, shapes = _shapes(own, 1e-14 if is_whole else _SHAPES_LEFT_OUT)
+            amounts, shapes = shapes_of(own, is_exact=is_whole)
             totals = [
                 self._totals(cell, own[:1], parameters),
                 *(cell.values(shape[None]) * cell.weights for shape in shapes),

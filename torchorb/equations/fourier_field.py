@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,20 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free
 from torchorb.equations.flow import by_exponentials
-from torchorb.equations.grid_field import JACOBIAN_CHUNK, GridField
+from torchorb.equations.grid_field import JACOBIAN_CHUNK, MAX_COARSE_SIZE, GridField, shapes_of
 from torchorb.equations.pde_terms import Formulas, Terms
 from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.memory import points_per_pass
 from torchorb.spaces.base import Resolution, States
 from torchorb.spaces.fourier import FourierCoordinates, FourierSpace
 from torchorb.spaces.spectra import fft_size
 
 Term = Callable[[Tensor], Tensor]
+_FEWEST_SECTIONS = 4  # in one pass
+_PLAIN_GRID = 40**2  # on which the usual block is about the best
+_FEW_SECTIONS = 24  # no more than a curve has shapes
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,29 @@ class FourierField(GridField):
             result = result + sense * setting.rotation * modes
         return torch.addcmul(self.pack(result), setting.growth, x)
 
+    def _sections_per_pass(self, x: Tensor) -> int:
+        points = math.prod(x.shape[:-2]) * math.prod(self._sampling.shape)
+        return max(_FEWEST_SECTIONS, points_per_pass(self.device) // max(points, 1))
+
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
-        setting = self._setting(free)
-        return self._with_linear_part(setting.sampled.nonlinear, x, setting)
+        setting, count = self._setting(free), self._sections_per_pass(x)
+        whole = partial(self._with_linear_part, setting.sampled.nonlinear, setting=setting)
+        if x.ndim < 2 or x.shape[-2] <= count:
+            return whole(x)
+        return torch.cat([whole(part) for part in x.split(count, -2)], -2)
 
     def linearize(self, x: Tensor, free: Free = FIXED) -> Linearization:
+        if x.ndim < 2 or x.shape[-2] <= (count := self._sections_per_pass(x)):
+            return self._linearize(x, free)
+        parts = [self._linearize(part, free) for part in x.split(count, -2)]
+
+        def in_passes(which: int, v: Tensor) -> Tensor:
+            pairs = zip(parts, v.expand(*v.shape[:-2], *x.shape[-2:]).split(count, -2), strict=True)
+            return torch.cat([maps[which](part) for maps, part in pairs], -2)
+
+        return Linearization(partial(in_passes, 0), partial(in_passes, 1))
+
+    def _linearize(self, x: Tensor, free: Free) -> Linearization:
         if self._formulas.linearization is None:
             return autodiff.linearize(lambda y: self.rhs(y, free), x)
         setting = self._setting(free)
@@ -134,16 +156,52 @@ class FourierField(GridField):
         return self._elsewhere(resolution, self.device)
 
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
-        rows, written = rows or count, self._formulas.linearization is not None
-        small = self._holding(rows)
+        small = self._holding(rows := rows or count)
         x = x if small is self else small.adopt(States(self.unpack(x), self.space.resolution))
-        values = x[..., 0].numel() * math.prod(small._sampling.shape)
-        units = torch.eye(count if written else rows, small.size, dtype=x.dtype, device=x.device)
+        is_dear = len(self.space.resolution) > 1 and x.shape[1] > _FEW_SECTIONS
+        if count == self.size or not is_dear or not self._is_quadratic:
+            return small._blocks(x, count, free, rows)
+        members = []
+        for index, own in enumerate(x.nan_to_num(0, 0, 0)):
+            values = {name: value[index : index + 1] for name, value in free.items()}
+            amounts, shapes = shapes_of(own)
+            size = (own - own[0]).norm(dim=-1).max()
+            states = own[0] + size * torch.nn.functional.pad(shapes, (0, 0, 1, 0))
+            blocks = small._blocks(states[None], count, values, rows)[0]
+            members.append(
+                torch.tensordot(
+                    amounts, torch.cat([blocks[:1], (blocks[1:] - blocks[0]) / size]), 1
+                )
+            )
+        return torch.stack(members)
+
+    @cached_property
+    def _is_quadratic(self) -> bool:
+        """Whether third differences of f vanish, along random lines of all sizes."""
+        field = self._holding(min(self.size, MAX_COARSE_SIZE))
+        generator, sizes = torch.Generator().manual_seed(0), torch.tensor([1e-2, 1.0, 1e2])
+        start, step = torch.randn(2, 3, 1, field.size, dtype=torch.float64, generator=generator)
+        states = sizes[:, None, None] * (start + torch.arange(4)[:, None] * step)
+        f = field.rhs(states.to(self.device))
+        return bool((f.diff(n=3, dim=1).norm(dim=(1, 2)) < 1e-10 * f.norm(dim=(1, 2))).all())
+
+    def wide_size(self) -> int:
+        """Factoring K coordinates costs K³, and is given as long as some 25 products with A."""
+        if len(self.space.resolution) < 2 or not self.size or not self._is_quadratic:
+            return self.coarse_size()
+        most = MAX_COARSE_SIZE * (math.prod(self.space.shape) / _PLAIN_GRID) ** (1 / 3)
+        most = min(most, 0.75 * self.size)
+        return max(self.coarse_size(), self._worth_coupling(32 * int(most / 32)))
+
+    def _blocks(self, x: Tensor, count: int, free: Free, rows: int) -> Tensor:
+        written = self._formulas.linearization is not None
+        values = x[..., 0].numel() * math.prod(self._sampling.shape)
+        units = torch.eye(count if written else rows, self.size, dtype=x.dtype, device=x.device)
         chunks = units.split(max(1, JACOBIAN_CHUNK // values))
         if not written:
-            pulled = (autodiff.jacobian_rows(lambda y: small.rhs(y, free), x, c) for c in chunks)
+            pulled = (autodiff.jacobian_rows(lambda y: self.rhs(y, free), x, c) for c in chunks)
             return torch.cat([r[..., :count] for r in pulled]).movedim(0, -2)
-        tangent = small.linearize(x, free).tangent
+        tangent = self._linearize(x, free).tangent
         return torch.cat([tangent(c[:, None, None])[..., :rows] for c in chunks]).movedim(0, -1)
 
     def rates(self, x: Tensor, free: Free = FIXED) -> Tensor:

@@ -16,6 +16,18 @@ MAX_COARSE_SIZE = 160
 JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
 _ALIKE = 10  # components whose sizes differ by less than this share a unit
 _LEAST_UNIT = 1e-9
+_SHAPES_LEFT_OUT = 2e-3  # of a curve's size, in the blocks that only precondition
+
+
+def shapes_of(states: Tensor, is_exact: bool = False) -> tuple[Tensor, Tensor]:
+    """Amounts (states, 1 + shapes) of the first state, and of the shapes that add the others.
+
+    Where f is quadratic, A is affine, so its blocks along a curve follow from those of the shapes.
+    """
+    left, sizes, shapes = torch.linalg.svd((states - states[:1]).cpu(), full_matrices=False)
+    rank = int((sizes > (1e-14 if is_exact else _SHAPES_LEFT_OUT) * sizes[0]).sum())
+    amounts = torch.nn.functional.pad((left * sizes)[:, :rank], (1, 0), value=1.0)
+    return amounts.to(states), shapes[:rank].to(states)
 
 
 class GridField(VectorField):
@@ -86,14 +98,17 @@ class GridField(VectorField):
         columns = torch.ones_like(x) if units is None else units.expand_as(x)
         return 1 / ((rates + typical) * columns), columns
 
-    @cached_property
-    def _coarse_size(self) -> int:
+    def _worth_coupling(self, most: int) -> int:
         # Cutting through the active modes is worse than having no coarse block at all.
         # Where damping sets in slowly, as with viscosity, many more modes are active.
         rates = self._host_rates
         active = max(self._active, int((rates < 200 * rates[self._large_scales].max()).sum()))
-        count = min(4 * math.ceil(active / 4), MAX_COARSE_SIZE)  # multiples of four are fastest
+        count = min(4 * math.ceil(active / 4), most)  # multiples of four are fastest
         return self.size if self.size <= count + 4 else count
+
+    @cached_property
+    def _coarse_size(self) -> int:
+        return self._worth_coupling(MAX_COARSE_SIZE)
 
     def coarse_size(self) -> int:
         return self._coarse_size if self.size else 0

@@ -200,6 +200,7 @@ class Refiner:
             mesh.sections,
             isinstance(mesh, ElementMesh),
             problem.field.symmetries,
+            problem.scheme.coupled,
         )
         room = needs.members_that_fit(problem.field.device)
         for result in run(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System
+from torchorb.equations.base import System, VectorField
 from torchorb.errors import InputError
 from torchorb.linalg.gmres import RESTART
 from torchorb.meshes.chebyshev import MAX_SECTIONS
@@ -20,6 +20,7 @@ from torchorb.symmetry.operations import Generators
 _ERROR_PER_DEFECT = 100
 _LARGEST_ERROR = 0.03
 _CPU_BATCH_BYTES = 2**26
+_PER_ENTRY = 14  # numbers held for each entry of a coupled block, on the rational grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +89,12 @@ class Settings:
         """The one that N asks for."""
         return None if self.N is None else system.space().with_points(self.N)
 
+    def remarks(self, system: System) -> list[str]:
+        """What a user should hear before a long wait."""
+        if self.accuracy or not system.spatial_share:
+            return []
+        return [f"a defect of {self.tol:g} takes a very fine grid here; consider --accuracy 1e-2"]
+
     def check(self, system: System) -> None:
         """Refuse what cannot work for this system, before anything large is allocated."""
         system.require_parameters(self.free)
@@ -145,13 +152,24 @@ def footprint(
     sections: int,
     elements: bool = False,
     symmetries: Generators = (),
+    widened: int = 0,
 ) -> Footprint:
     values, coupled = math.prod(system.space(resolution).shape), system.coarse_size()
-    per_value, per_entry, matrices = (100, 60, 0) if elements else (50, 14, 8)
+    per_value, per_entry, matrices = (100, 60, 0) if elements else (50, _PER_ENTRY, 8)
     if system.field().eliminates:  # its blocks shrink with symmetry, and so do GMRES's vectors
         field = system.field(None, symmetries)
         coupled = field.coarse_size()
         per_value += math.ceil(1.5 * RESTART * field.size / math.prod(field.space.shape))
     return Footprint(
-        8 * sections * (per_value * values + per_entry * coupled**2), 8 * matrices * sections**2
+        8 * sections * (per_value * values + per_entry * max(coupled, widened) ** 2),
+        8 * matrices * sections**2,
     )
+
+
+def coupled_on_rational(field: VectorField, sections: int) -> int:
+    """As many as pay, if their blocks fit into a quarter of the free memory."""
+    usual = field.coarse_size()
+    if (wide := field.wide_size()) == usual:
+        return usual
+    most = math.sqrt(available_bytes(field.device) / 4 / (8 * _PER_ENTRY * sections))
+    return max(usual, min(wide, 64 * int(most / 64)))

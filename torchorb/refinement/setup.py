@@ -18,7 +18,7 @@ from torchorb.meshes.curves import Curves, length_shares
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS, TRANSVERSAL_FLOOR
 from torchorb.refinement.observer import Tag
-from torchorb.refinement.settings import Settings
+from torchorb.refinement.settings import Settings, coupled_on_rational
 from torchorb.refinement.state import Attempt, Claim, Phase
 from torchorb.refinement.survey import solved_system
 from torchorb.refinement.sweeps import sweep_of
@@ -87,6 +87,7 @@ def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> C
     stretches = coupled == field.size and not is_witness and attempt.tangent is None
     scheme: Scheme = OnElements(field, coupled, stretches)
     if isinstance(mesh, RationalMesh):
+        coupled = coupled and coupled_on_rational(field, mesh.sections)
         shortest_step = math.pi * float(mesh.scale) / (mesh.sections + 1)
         is_stiff = 0 < coupled < field.size and field.slowest_uncoupled() * shortest_step > math.pi
         scheme = OnRational(field, coupled, is_stiff, sawtooth=attempt.phase != Phase.POLISH)
@@ -183,7 +184,12 @@ def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> M
         return GaussNewton(damping, cg_tolerance=0.2, cg_iterations=10, corrects=False)
     # Near a solution the model is good, so fewer and more exact steps are cheaper.
     accuracy = 0.1 if phase in (Phase.ROUGH, Phase.NEAR) else 0.02
-    return GaussNewton(damping, accuracy, 40 if attempt.is_impatient else 200)
+    return GaussNewton(
+        damping,
+        accuracy,
+        40 if attempt.is_impatient else 200,
+        leaps=len(attempt.curve.resolution) > 1,
+    )
 
 
 def _gap_goal(attempt: Attempt) -> float:
@@ -217,7 +223,8 @@ def rule_for(attempts: Sequence[Attempt], problem: CurveProblem, settings: Setti
     if first.phase == Phase.POLISH:
         return StopRule(goal, left, J_arc=0.8 * J_arc, patience=2, progress=0.3)
     rule = StopRule(goal, left, grid_share=0.5)
-    if settings.free or isinstance(problem.scheme, OnElements):
+    is_bound_by_space = first.route.system.spatial_share and settings.accuracy
+    if (settings.free and not is_bound_by_space) or isinstance(problem.scheme, OnElements):
         # Parameters are more sensitive than the defect, and an exact step gains many digits.
         rule = replace(rule, misfit=PARAMETER_DIGITS * 0.01 * goal, grid_share=0.05)
     if isinstance(problem.scheme, OnElements):  # stretching finds a little to gain for ever

@@ -77,3 +77,8 @@ def in_parts(work: Callable[[Sequence[Item]], list[Item]], items: Sequence[Item]
             raise
     half = len(items) // 2  # out here, the traceback has let go of its tensors
     return in_parts(work, items[:half]) + in_parts(work, items[half:])
+
+
+def points_per_pass(device: torch.device) -> int:
+    """Of a grid, transformed at once: a CPU wants its fields in the cache, a GPU few launches."""
+    return 2**17 if device.type == "cpu" else 2**23

@@ -13,6 +13,7 @@ from torchorb.runtime.batched import Batched
 
 Point = TypeVar("Point", bound=Batched)
 _GOOD_GAIN, _HOPELESS_GAIN = 0.6, -100.0  # the fall in cost, over that which the model expected
+_TELLING = 0.03  # of the expected fall: a smaller μ |z|² would give the same step again
 
 
 class Rows(NamedTuple):
@@ -78,6 +79,8 @@ class LevenbergMarquardt:
     cg_iterations: int = 200
     least_damping: float = 1e-15
     corrects: bool = True
+    leaps: bool = False
+    """Whether a refused step raises μ at once to where it matters, as dear steps should."""
 
     def start(self, point: Any) -> Damped[Any]:
         ones = torch.ones_like(point.cost)
@@ -136,12 +139,16 @@ class LevenbergMarquardt:
 
     def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:
         model = problem.model(state.point, state.damping)
-        trial, expected, work, _ = self._corrected(model, self.attempt(model, self.cg_tolerance))
+        trial, expected, work, step = self._corrected(model, self.attempt(model, self.cg_tolerance))
         point = model.point
         gain = ((point.cost - trial.cost) / expected).nan_to_num(-1.0)
         factor = torch.full_like(gain, 8.0)
         for threshold, change in ((0.0, 2.0), (0.25, 0.7), (_GOOD_GAIN, 0.15)):
             factor = torch.where(gain > threshold, change, factor)
+        if self.leaps:
+            held = model.rows.damped(step) if model.rows else step
+            telling = _TELLING * expected / (model.damping * dot(held, held)[:, 0])
+            factor = factor.where(gain > 0, factor.maximum(telling.nan_to_num(0, 0, 0)))
         return Damped(
             trial.where(gain > 0, point),
             (state.damping * factor).clamp_min(self.least_damping),

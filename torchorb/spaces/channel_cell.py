@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.runtime.memory import points_per_pass
 from torchorb.spaces import polynomials
 from torchorb.spaces.channel import StokesCoordinates
 from torchorb.spaces.fourier_basis import SparseMap
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Symmetry
 
-_CHUNK = 2**17  # points per pass, so that the fields stay in the cache
 _TURNS = 1j, 1, 1j, 1j, 1, 1j  # u, v, w and their curl are these times real profiles
 
 
@@ -85,7 +85,9 @@ class Cell:
 
         self.weights = tensor(weights[self.levels] / len(waves_x) / len(waves_z))
         self._shape = len(waves_z), len(waves_x), -1, len(self.weights)
-        self.states_per_pass = max(1, _CHUNK // (len(waves_z) * len(waves_x) * len(self.weights)))
+        self.states_per_pass = max(
+            1, points_per_pass(device) // (len(waves_z) * len(waves_x) * len(self.weights))
+        )
         self._y = _profiles(coordinates, x, z, y[self.levels]).to(device, dtype)
         self._x = [tensor(_real_matrix(turn * waves_x)).expand(len(z), -1, -1) for turn in _TURNS]
         self._z = tensor(_real_matrix(waves_z * np.where(z, 2, 1))[: len(waves_z)])

@@ -171,7 +171,9 @@ def verify(
     if survey.is_collapsed:
         return failed(Status.COLLAPSED, "The curve is a single state, or all but one.")
     if not accuracy and (cause := _beyond_tolerance(survey, result, tol)):
-        return failed(*cause)
+        own = orbit.settings.get("accuracy")
+        hint = f" It was solved to --accuracy {own:g}; give that." if isinstance(own, float) else ""
+        return failed(cause[0], cause[1] + hint)
     outcome = Refiner(settings).judge(attempt)
     # The solver's coordinates leave out a conserved mean and the highest modes.
     outside = survey.field.space.norm(curve.modes[0] - survey.field.unpack(survey.x)).max()
