@@ -45,8 +45,8 @@ def problem_of(
     return problem, setup.start_of(attempt, problem)
 
 
-def iteration(problem: Any, start: Start, batch: int) -> Callable[[], Any]:
-    method = GaussNewton(1.0, None, CG_STEPS)
+def iteration(problem: Any, start: Start, batch: int, steps: int = CG_STEPS) -> Callable[[], Any]:
+    method = GaussNewton(1.0, None, steps)
     return partial(
         method.advance, problem, method.start(problem.start(Start.concatenate([start] * batch)))
     )

@@ -6,6 +6,7 @@ import platform
 import torch
 from against_rivals import against_bvp, paper_grids, sweep
 from branches import branches
+from channels import couette
 from commands import commands, threads
 from kernels import kernels, kolmogorov
 from mesh_choice import meshes
@@ -24,6 +25,7 @@ PARTS = {
         branches,
         kernels,
         kolmogorov,
+        couette,
     )
 }
 

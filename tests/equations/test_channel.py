@@ -177,3 +177,14 @@ def test_blocks_of_the_elimination_are_linear_in_the_unknowns(couette, monkeypat
     is_narrow = field.coordinates.orders[8:, 2] == field.coordinates.orders[:, 2].max()
     assert (solved - v)[..., is_narrow].abs().max() < 1e-4
     assert widths[0] == widths[1]
+
+
+@pytest.mark.parametrize(("name", "value"), [("Y", 1.0), ("Velocity_", np.zeros((0, 9, 8)))])
+def test_a_misshapen_channelflow_file_is_refused(couette, tmp_path, name, value):
+    write_field(np.zeros((3, 8, 9, 8)), couette.space().domain, path := tmp_path / "u.nc")
+    with h5py.File(path, "r+") as file:
+        for key in [key for key in file if key.startswith(name)]:
+            del file[key]
+            file[key] = value
+    with pytest.raises(torchorb.InputError, match="not on"):
+        read_state(couette, str(path))

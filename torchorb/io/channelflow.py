@@ -39,8 +39,8 @@ def read_field(path: Path, domain: tuple[float, ...]) -> np.ndarray | None:
         raise InputError(f"{path}: its walls are at y = {box[2]:g} and {box[3]:g}, not at ±1")
     if not np.allclose(box[:2], domain[::2], 1e-6, 0):
         raise InputError(f"{path}: its box differs; add -p Lx={box[0]!r} -p Lz={box[1]!r}")
-    points = chebyshev_points(len(y))
-    if u.ndim != 4 or y.shape != u.shape[2:3] or not np.allclose(np.sort(y), points, 0, 1e-5):
+    fits = u.ndim == 4 and u.size and y.shape == u.shape[2:3]
+    if not fits or not np.allclose(np.sort(y), chebyshev_points(len(y)), 0, 1e-5):
         raise InputError(f"{path}: its fields are not on (Z, Y, X), at Chebyshev points in Y")
     u = u[:, :, np.argsort(y)]
     if abs(u[:, :, [0, -1]]).max() > 1e-3 * abs(u).max():
