@@ -29,12 +29,12 @@ _MINOR = (
     "M",
     "end_residual",
     "drift",
-    "unstable",
     "shift",
-    "file",
     "from",
     "to",
+    "file",
     "defect",
+    "unstable",
 )
 """The order in which columns give way; those that tell the rows apart stay."""
 _TEXT = ("from", "to", "file", "leading", "state", "closing")

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import System, remembered
-from torchorb.equations.channel_field import ChannelField, Driving, Products
+from torchorb.equations.channel_field import ChannelField, Driving
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution, Resolved
 from torchorb.spaces.channel import MAX_POINTS, ChannelSpace
+from torchorb.spaces.channel_grid import Products
 from torchorb.symmetry.groups import minimal_generators
 from torchorb.symmetry.operations import Generators, Symmetry
 

@@ -4,7 +4,8 @@ With the base flow U(y) e_x, the total velocity V = U e_x + u and its vorticity 
 
     f(u) = P (V × W + F) + ∇²u / Re,
 
-where P projects onto the Stokes modes. Products are exact: half as many points more than modes.
+where P projects onto the Stokes modes. f comes from FFTs over the whole box, and its
+derivatives from a cell of the symmetry.
 """
 
 import math
@@ -23,80 +24,13 @@ from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import points_per_pass
-from torchorb.spaces import polynomials
-from torchorb.spaces.channel import ChannelSpace, StokesCoordinates, along_y, regridded
+from torchorb.spaces.channel import ChannelSpace, StokesCoordinates
 from torchorb.spaces.channel_cell import Cell
-from torchorb.spaces.spectra import fft_size
+from torchorb.spaces.channel_grid import Products
 from torchorb.symmetry.operations import Generators
 
 _WIDEST_GROUP = 384  # which keeps memory linear; wider ones save no iterations
 _LARGE_SCALES = 3.2  # half waves from wall to wall
-
-
-def _cross(a: Tensor, b: Tensor) -> Tensor:
-    (a0, a1, a2), (b0, b1, b2) = a.unbind(-4), b.unbind(-4)
-    parts = (a1 * b2, a2, b1), (a2 * b0, a0, b2), (a0 * b1, a1, b0)
-    return torch.stack([torch.addcmul(first, p, q, value=-1) for first, p, q in parts], dim=-4)
-
-
-class Products:
-    """Between modes and values on the grid of products, (..., component, y, x, z)."""
-
-    def __init__(self, space: ChannelSpace, device: torch.device) -> None:
-        (x, count, z), self._space = space.highest, space
-        self.points = fft_size(3 * x + 1), (3 * count + 2) // 2, fft_size(3 * z + 1)
-        self._up, self._down = (
-            polynomials.matrix(kind, count + 1, self.points[1], device).mT
-            for kind in ("to_gauss", "from_gauss")
-        )
-        self.slope = polynomials.matrix("derivative", count + 1, 1, device).mT
-        numbers = space.layout.numbers.T.reshape(3, *space.layout.shape)[:, 0, 0]
-        self._dx, self._dz = (
-            torch.tensor(2j * np.pi * numbers[axis] / space.domain[axis], device=device)
-            for axis in (0, 2)
-        )
-        nodes, weights = polynomials.gauss_rule(self.points[1])
-        self.weights = torch.tensor(weights, device=device)[:, None, None]
-        places = [
-            np.arange(n) * size / n for n, size in zip(self.points, space.domain, strict=True)
-        ]
-        self.x, self.y, self.z = (
-            torch.tensor(each, device=device)
-            for each in (places[0][:, None], nodes[:, None, None], places[2])
-        )
-
-    def curl(self, modes: Tensor) -> Tensor:
-        fields = modes.unflatten(-1, self._space.layout.shape)
-        u, v, w = fields.unbind(-4)
-        du, dw = along_y(self.slope, fields[..., ::2, :, :, :]).unbind(-4)
-        parts = [dw - self._dz * v, self._dz * u - self._dx * w, self._dx * v - du]
-        return torch.stack(parts, dim=-4).flatten(-4)
-
-    def values(self, modes: Tensor) -> Tensor:
-        fields, plane = (
-            along_y(self._up, modes.unflatten(-1, self._space.layout.shape)),
-            self.points[::2],
-        )
-        return torch.fft.irfft2(regridded(fields, (plane[0], plane[1])), plane, norm="forward")
-
-    def both(self, modes: Tensor) -> tuple[Tensor, Tensor]:
-        """The values of a velocity and of its curl."""
-        return self.values(modes), self.values(self.curl(modes))
-
-    def modes(self, values: Tensor) -> Tensor:
-        x, _, z = self._space.resolution
-        fields = regridded(torch.fft.rfft2(values, norm="forward"), (x, z))
-        return along_y(self._down, fields).flatten(-4)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Over the last four axes, summed over the first of them."""
-        return (values * self.weights).mean((-2, -1)).sum((-2, -1))
-
-    def base_flow(self, profile: Tensor) -> tuple[Tensor, Tensor]:
-        """Its velocity and its vorticity, from U at the points `y`: (..., y, 1, 1)."""
-        shear = (self._up @ self.slope @ self._down @ profile[..., 0])[..., None]
-        zero = torch.zeros_like(profile)
-        return torch.stack([profile, zero, zero], -4), torch.stack([zero, zero, -shear], -4)
 
 
 @dataclass(frozen=True)
@@ -110,7 +44,7 @@ class Driving:
 
 
 def _crossed(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
-    """The sum of a × b, for values in a cell."""
+    """The sum of a × b, with the components first."""
     parts = []
     for i, j in ((1, 2), (2, 0), (0, 1)):
         (a, b), *others = pairs
@@ -176,7 +110,8 @@ class ChannelField(GridField):
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
         parts = []
         for part, parameters in self._passes(x, free, self._rows):
-            values = _cross(*self.totals(part, parameters))
+            velocity, vorticity = (each.movedim(-4, 0) for each in self.totals(part, parameters))
+            values = torch.stack(_crossed((velocity, vorticity)), dim=-4)
             if self._driving.force:
                 values = values + self._driving.force(self.products, parameters)
             parts.append(self.pack(self.products.modes(values)))
