@@ -30,6 +30,7 @@ from torchorb.spaces.channel_grid import Products
 from torchorb.symmetry.operations import Generators
 
 _WIDEST_GROUP = 384  # which keeps memory linear; wider ones save no iterations
+_SHAPES = 14  # that stand for a curve, in the blocks that only precondition
 _LARGE_SCALES = 3.2  # half waves from wall to wall
 
 
@@ -160,7 +161,7 @@ class ChannelField(GridField):
         axes = torch.eye(count, self.size).to(cell.weights).split(cell.states_per_pass)
         for index, own in enumerate(x.nan_to_num(0, 0, 0)):
             parameters = self._parameters_at(free, index)
-            amounts, shapes = shapes_of(own, is_exact=is_whole)
+            (amounts,), (shapes,) = shapes_of(own[None], len(own) if is_whole else _SHAPES)
             totals = [
                 self._totals(cell, own[:1], parameters),
                 *(cell.values(shape[None]) * cell.weights for shape in shapes),

@@ -25,7 +25,7 @@ from torchorb.spaces.spectra import fft_size
 Term = Callable[[Tensor], Tensor]
 _FEWEST_SECTIONS = 4  # in one pass
 _PLAIN_GRID = 40**2  # on which the usual block is about the best
-_FEW_SECTIONS = 24  # no more than a curve has shapes
+_SHAPES = 32  # that stand for a curve, in the blocks that only precondition
 
 
 @dataclass(frozen=True)
@@ -158,31 +158,26 @@ class FourierField(GridField):
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
         small = self._holding(rows := rows or count)
         x = x if small is self else small.adopt(States(self.unpack(x), self.space.resolution))
-        is_dear = len(self.space.resolution) > 1 and x.shape[1] > _FEW_SECTIONS
+        is_dear = len(self.space.resolution) > 1 and x.shape[1] > _SHAPES + 1
         if count == self.size or not is_dear or not self._is_quadratic:
             return small._blocks(x, count, free, rows)
-        members = []
-        for index, own in enumerate(x.nan_to_num(0, 0, 0)):
-            values = {name: value[index : index + 1] for name, value in free.items()}
-            amounts, shapes = shapes_of(own)
-            size = (own - own[0]).norm(dim=-1).max()
-            states = own[0] + size * torch.nn.functional.pad(shapes, (0, 0, 1, 0))
-            blocks = small._blocks(states[None], count, values, rows)[0]
-            members.append(
-                torch.tensordot(
-                    amounts, torch.cat([blocks[:1], (blocks[1:] - blocks[0]) / size]), 1
-                )
-            )
-        return torch.stack(members)
+        amounts, shapes = shapes_of(x := x.nan_to_num(0, 0, 0), _SHAPES)
+        size = amounts[..., 1:].abs().amax((1, 2), keepdim=True).clamp_min(1e-100)
+        states = x[:, :1] + size * torch.nn.functional.pad(shapes, (0, 0, 1, 0))
+        blocks = small._blocks(states, count, free, rows).flatten(2)
+        blocks = torch.cat([blocks[:, :1], (blocks[:, 1:] - blocks[:, :1]) / size], dim=1)
+        return (amounts @ blocks).unflatten(2, (rows, count))
 
     @cached_property
     def _is_quadratic(self) -> bool:
         """Whether third differences of f vanish, along random lines of all sizes."""
-        field = self._holding(min(self.size, MAX_COARSE_SIZE))
+        field = self._elsewhere(
+            self._holding(min(self.size, MAX_COARSE_SIZE)).space.resolution, CPU
+        )
         generator, sizes = torch.Generator().manual_seed(0), torch.tensor([1e-2, 1.0, 1e2])
         start, step = torch.randn(2, 3, 1, field.size, dtype=torch.float64, generator=generator)
         states = sizes[:, None, None] * (start + torch.arange(4)[:, None] * step)
-        f = field.rhs(states.to(self.device))
+        f = field.rhs(states)
         return bool((f.diff(n=3, dim=1).norm(dim=(1, 2)) < 1e-10 * f.norm(dim=(1, 2))).all())
 
     def wide_size(self) -> int:

@@ -16,18 +16,22 @@ MAX_COARSE_SIZE = 160
 JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
 _ALIKE = 10  # components whose sizes differ by less than this share a unit
 _LEAST_UNIT = 1e-9
-_SHAPES_LEFT_OUT = 2e-3  # of a curve's size, in the blocks that only precondition
 
 
-def shapes_of(states: Tensor, is_exact: bool = False) -> tuple[Tensor, Tensor]:
-    """Amounts (states, 1 + shapes) of the first state, and of the shapes that add the others.
+def shapes_of(curves: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Orthonormal shapes (batch, shapes, size) that roughly span how curves differ from their first
+    states, and the amounts (batch, sections, 1 + shapes) of that state and of each shape.
 
     Where f is quadratic, A is affine, so its blocks along a curve follow from those of the shapes.
+    Random mixtures of the sections find them without the host read that an SVD would take.
     """
-    left, sizes, shapes = torch.linalg.svd((states - states[:1]).cpu(), full_matrices=False)
-    rank = int((sizes > (1e-14 if is_exact else _SHAPES_LEFT_OUT) * sizes[0]).sum())
-    amounts = torch.nn.functional.pad((left * sizes)[:, :rank], (1, 0), value=1.0)
-    return amounts.to(states), shapes[:rank].to(states)
+    changes, sections = curves - curves[:, :1], curves.shape[1]
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.randn(
+        sections, min(most, sections - 1), dtype=torch.float64, generator=generator
+    )
+    shapes = torch.linalg.qr(changes.mT @ mixing.to(curves.device)).Q
+    return torch.nn.functional.pad(changes @ shapes, (1, 0), value=1.0), shapes.mT
 
 
 class GridField(VectorField):
