@@ -182,7 +182,7 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
     Large states stop at three digits of decay; a solve polishes its ends again on each grid.
     """
     coarsest = system.space()
-    largest = coarsest.grown(2 if len(coarsest.resolution) < 3 else 1.3)
+    largest = coarsest.grown(2)
     resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, largest)))
     unresolved = np.inf
     while True:

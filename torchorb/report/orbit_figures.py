@@ -139,6 +139,10 @@ def _draw_budget(axes: Any, orbit: Orbit) -> None:
         axes.set(xlabel="s", ylabel="distance from the origin")
         return
     power, loss = orbit.observables["input"], orbit.observables["dissipation"]
+    if orbit.edges is None:  # the rational grid has too few sections for a smooth line
+        inside = even_in_length(orbit, np.linspace(0.001, 0.999, 300))
+        times = np.union1d(orbit.s, inside)
+        power, loss = replace(orbit, u=np.stack([power, loss], axis=1)).at(times).T
     span = [min(power.min(), loss.min()), max(power.max(), loss.max())]
     axes.plot(span, span, ":", color="gray", label="I = D")
     draw_path(axes, orbit, power, loss)
