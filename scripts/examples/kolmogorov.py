@@ -3,7 +3,7 @@
     .venv/bin/python scripts/examples/kolmogorov.py
 
 The destination is the state with energy 0.47396 in Farazmand, J. Fluid Mech. 795 (2016). The run
-takes about 20 minutes and 3.8 GB on one core, and leaves its results in runs/kolmogorov-40.
+leaves its results in runs/kolmogorov-40.
 """
 
 import torchorb

@@ -39,7 +39,7 @@ def test_the_first_orbit_agrees_with_an_independent_integrator(tmp_path):
     system = torchorb.load_system("kolmogorov", {"Re": 12})
     laminar, steady = torchorb.equilibria(system, guesses=1)[:2]
     orbit = solve(system, laminar, steady, tol=1e-4)
-    assert orbit.converged and orbit.N >= 32
+    assert orbit.converged and orbit.N >= 32 and orbit.unstable_dimensions == (1, 0)
 
     k = np.fft.fftfreq(orbit.N, 1 / orbit.N)
     kx, ky, (_, y) = k[:, None], k[None], grid(orbit.N)

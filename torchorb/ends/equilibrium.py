@@ -24,6 +24,7 @@ LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
 _LOST = {1: 0.03, 2: 0.2, 3: 0.2}
 """The share of a state that a first grid may leave out; finer planes are dear."""
+_KEPT_DETAIL = 3e-5  # of a given flow, which keeps its dissipation to four decimals
 _NEGLIGIBLE, _MOVED = 1e-3, 0.2  # of a state: lost on the first grid, and moved by polishing there
 
 
@@ -183,6 +184,10 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
     """
     coarsest = system.space()
     largest = coarsest.grown(2)
+    if system.spatial_share:  # a flow's axes differ much in need, and each point is dear
+        own = system.space(state.resolution)
+        needed = own.holding(state.modes, _KEPT_DETAIL * float(own.norm(state.modes)))
+        largest = tuple(map(min, needed, coarsest.grown(4)))
     resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, largest)))
     unresolved = np.inf
     while True:
