@@ -146,7 +146,9 @@ class Case:
             return self.exact(times + shift, orbit).reshape(states.shape) - states
 
         middle = self.exact(np.zeros(1), orbit).ravel()
-        shift = -times[np.linalg.norm(states - middle, axis=1).argmin()]
+        # In unlike units, a loop's tails can lie nearer its tip than any sample beside it does.
+        ranges = np.maximum(np.ptp(states, axis=0), 1e-6 * extent)
+        shift = -times[np.linalg.norm((states - middle) / ranges, axis=1).argmin()]
         step = 1e-3 * np.diff(times).min()
         for _ in range(8):
             slope = (gaps(shift + step) - gaps(shift - step)) / (2 * step)

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.collocation import collocated, confirmed
 from torchorb.ends.equilibrium import LARGE_STATE, resolve
 from torchorb.ends.motions import Cycle, Motion, Wave
+from torchorb.ends.recurrences import can_go_back
 from torchorb.ends.segments import Effort, Inspection, mesh_of, problem_on, settle, start_of
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.frames import comoving, drift_rates, slides
@@ -127,6 +129,21 @@ def _prime(cycle: Cycle, tolerance: float) -> Cycle:
     return cycle
 
 
+def _suits_collocation(cycle: Cycle, field: VectorField) -> bool:
+    """Whether it is a small ODE's, with no neutral direction but that along it."""
+    return can_go_back(field) and cycle.splitting(field.symmetries).neutral.sum() == 1
+
+
+def _measured(cycle: Cycle, field: VectorField) -> Cycle | None:
+    """With its defect; None if it is all but a point."""
+    problem = problem_on(field, Closure(field, cycle.operation), ())
+    point = start_of(problem, cycle.curve, cycle.curve.values.new_tensor([cycle.period / 6]))
+    if is_degenerate(field, point.states, point.velocity):
+        return None
+    seen = Inspection(cycle.system, problem, point)
+    return replace(cycle, defect=seen.defect, error=cycle.error + seen.gap)
+
+
 def cycle_near(rough: Cycle, level: float | None = None) -> Cycle | None:
     """Refine a loop until it is a cycle between and beyond its grid points too; None if it is not.
 
@@ -158,6 +175,9 @@ def cycle_near(rough: Cycle, level: float | None = None) -> Cycle | None:
                 cycle, misfits = shorter, []
                 continue
         target = 1e-7 if cycle.curve.modes.shape[-1] >= LARGE_STATE else 1e-10
+        if claim is not None and _suits_collocation(cycle, seen.field):
+            exact = confirmed(seen.field, cycle, 1e4 * target)
+            return exact and _measured(exact, seen.field)
         if claim is not None and seen.gap < max(FLOOR, target):
             error = max(seen.distance(claim.curve), abs(claim.period / cycle.period - 1)) + seen.gap
             if error < 1e4 * target:
@@ -184,7 +204,9 @@ def polished(
         finer = replace(end, curve=end.curve.within(space))
         seen, cycle = _solved(system, finer, symmetries, level, Effort(1e-10, 15, enough=1e-13))
         is_lost = is_degenerate(seen.field, seen.point.states, seen.point.velocity)
-        return cycle if seen.misfit < max(FLOOR, 30 * seen.grid_error) and not is_lost else None
+        if is_lost or not seen.misfit < max(FLOOR, 30 * seen.grid_error):
+            return None
+        return collocated(seen.field, cycle) if _suits_collocation(cycle, seen.field) else cycle
     assert isinstance(end, Wave)
     symmetries = end.system.space(end.resolution).stabilizer(end.shape.modes, 1e-9)
     field = (comoving(system) if any(end.turns) else system).field(resolution, symmetries)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -25,6 +26,7 @@ from torchorb.ends.recurrences import (
     wander,
 )
 from torchorb.ends.segments import Effort, settle, start_of
+from torchorb.ends.settling import fate_of, loop_along, starts_astride
 from torchorb.ends.starts import CHEAP_SIZE
 from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System, VectorField
@@ -39,6 +41,7 @@ MAX_CYCLES = 200
 _WINDOW = 2.5  # times the shortest period, if no longest is given
 _SAMPLES, _LOOPS = 96, 8  # within the longest period; and so many of those in a trajectory
 _TRAJECTORIES = 48
+_SETTLERS, _MOST_SETTLERS = 6, 30  # trajectories from beside the equilibria, and in all
 _LARGEST_GAP = 0.45
 _ALIKE = 0.12
 _BATCH = 12
@@ -150,6 +153,30 @@ class _Search:
             if (number := self._seen[twin][1]) is not None:
                 self.hits[number] += 1
 
+    def settle(self, field: VectorField) -> None:
+        """Take in the cycles on which trajectories end, forwards or backwards in time.
+
+        One that keeps wandering shows chaos, in which others would do the same.
+        """
+        # Its own generator leaves the rounds' guesses the same, however many are followed here.
+        random = self.random.spawn(1)[0]
+        starts, size = starts_beside(self.equilibria, field, _SETTLERS, random)
+        senses = [1, -1] if can_go_back(field) else [1]
+        waiting = [(start, sense) for start in starts for sense in senses]
+        for done, (start, sense) in enumerate(islice(waiting, _MOST_SETTLERS), 1):
+            self.progress.stage("cycles: following trajectories", done, len(waiting))
+            if sense not in senses:
+                continue
+            lap, is_wandering = fate_of(field, start, sense, size)
+            if is_wandering:
+                senses.remove(sense)
+            if lap is None:
+                continue
+            before = len(self.cycles)
+            self._absorb([loop_along(self.system, field, lap)], math.inf, is_open=True)
+            if len(self.cycles) > before:
+                waiting += [(beside, -sense) for beside in starts_astride(lap)]
+
     def round(self, window: float, count: int, is_open: bool = False) -> int:
         """How many new cycles so many more guesses give; with `is_open`, of any period."""
         batches, before, is_first = [], len(self.cycles), not self.guesses
@@ -215,6 +242,9 @@ def find_cycles(
     search = _Search(system, equilibria, within, level, seed, device, progress)
     window = max_period or 2 * math.pi / pace(equilibria)
     count = _GUESSES if guesses is None else guesses
+    if count and level is None and search.fields and search.fields[0].size <= CHEAP_SIZE:
+        search.settle(search.fields[0])
+    settled = 0 if max_period else len(search.cycles)
     for _ in range(0 if max_period else _MOST_WIDENINGS):
         search.round(window, min(count, _GUESSES // 2), is_open=True)
         if search.cycles:
@@ -227,7 +257,7 @@ def find_cycles(
         is_done = fruitless >= 1 + (min(search.hits, default=0) < _OFTEN)
         if guesses is not None or is_done or len(search.cycles) >= MAX_CYCLES:
             break
-    kept = [i for i, each in enumerate(search.cycles) if each.period <= window]
+    kept = [i for i, each in enumerate(search.cycles) if each.period <= window or i < settled]
     result = labelled([search.cycles[i] for i in kept])
     once = sum(search.hits[i] == 1 for i in kept)
     result.remark = f"Periods up to {window:.4g}, from {search.guesses} loops. " + (

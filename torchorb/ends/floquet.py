@@ -19,20 +19,26 @@ _NUDGE = 1e-5
 
 
 @cache
-def _radau(degree: int) -> Rule:
+def radau_rule(degree: int) -> Rule:
     points = (legendre.Legendre.basis(degree) - legendre.Legendre.basis(degree - 1)).roots().real
     return Rule(degree, points, np.ones(degree), CPU)
 
 
+def collocation_rows(rule: Rule, jacobians: Tensor, length: Tensor) -> Tensor:
+    """d(slopes - length f) / d(nodes) on one element, from the Jacobians at the rule's points."""
+    identity = torch.eye(jacobians.shape[-1]).double()
+    rows = rule.slopes[:, None, :, None] * identity[:, None]
+    rows = rows - length * rule.values[:, None, :, None] * jacobians[:, :, None]
+    return rows.flatten(0, 1).flatten(1)
+
+
 def transfer_matrix(field: VectorField, mesh: ElementMesh, x: Tensor) -> Tensor:
     """Along one curve, (nodes, size), by Radau's collocation, which damps any stiff rate."""
-    rule, size, identity = _radau(mesh.degree), field.size, torch.eye(field.size).double()
+    rule, size = radau_rule(mesh.degree), field.size
     blocks = field.jacobian((rule.values @ mesh.by_element(x)), size)
-    total = identity
+    total = torch.eye(size).double()
     for jacobians, length in zip(blocks, mesh.lengths[0], strict=True):
-        rows = rule.slopes[:, None, :, None] * identity[:, None]
-        rows = rows - length * rule.values[:, None, :, None] * jacobians[:, :, None]
-        rows = rows.reshape(mesh.degree * size, -1)
+        rows = collocation_rows(rule, jacobians, length)
         total = torch.linalg.solve(rows[:, size:], -rows[:, :size] @ total)[-size:]
     return total
 

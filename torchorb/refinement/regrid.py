@@ -78,12 +78,12 @@ def _resolution_for(
 
 def _tails(survey: Survey, settings: Settings, is_witness: bool) -> tuple[Tail, Tail]:
     """Cutting off a witness's tail leaves a gap, so that must reach the floor. Only an algebraic
-    tail need not, as its end may slide by the tolerance.
+    tail need not, as its end may slide by the tolerance. That leaves a gap of the slide's square.
     """
     tails = survey.route.tails()
     if not is_witness:
         return tails
-    is_short = max(survey.end_moves) > (settings.accuracy or settings.tol)
+    is_short = max(survey.end_moves) > min(settings.accuracy or settings.tol, 0.1 * FLOOR**0.5)
     first, last = (
         tail._replace(
             longest_cut=np.inf if slow and not is_short else FLOOR / 10,
