@@ -47,7 +47,7 @@ def witnessed(grid_error=1e-12, **changes):
         (BOLD, witnessed(gap=1e-9), Cause.FLOOR),
         (BOLD, witnessed(gap=float("nan")), Cause.UNCONFIRMED),
         (BOLD, witnessed(end_move=1e-5), Cause.ELSEWHERE),
-        (BOLD, witnessed(1e-14, passage=Passage(0, None, 0)), Cause.CHAIN),
+        (BOLD, witnessed(1e-14, passage=Passage(0, None, 0, 0)), Cause.CHAIN),
     ],
 )
 def test_decisions(attempt, now, expected):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from cases import NAGUMO, duffing, second_order, solve
 from generated import generate
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from trust import UNMEASURABLE, try_one
 
@@ -171,6 +172,59 @@ def test_two_pulses_that_lock_in_phase_are_an_orbit(turns, closeness):
     assert orbit.converged and torchorb.verify(orbit).converged
     assert np.linalg.norm(orbit.at(np.linspace(-3, 3, 61)), axis=1).min() < closeness
     assert min(orbit.u[orbit.s < 0, 0].max(), orbit.u[orbit.s > 0, 0].max()) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_known"), [(200, True), (300, True), (450, False), (1500, False)]
+)
+def test_a_component_that_all_but_vanishes_recovers_on_time_or_is_refused(rate, is_known):
+    """x falls to between 4e-6 and 7e-31, while the other two keep the curve at full speed."""
+
+    def f(u):
+        x, z, p = u.unbind(-1)
+        weaving = (1 - z * z) * 40 * (40 * z).cos() - (p - (40 * z).sin())
+        return stacked(rate * x * (z * z - 0.1 - x), 1 - z * z, weaving)
+
+    def growth(t, log):
+        return rate * (np.tanh(t) ** 2 - 0.1 - np.exp(log))
+
+    options = {"method": "LSODA", "rtol": 1e-13, "atol": 1e-13, "dense_output": True}
+    log, t = solve_ivp(growth, (-20, 6), [np.log(0.9)], **options).sol, np.linspace(-5, 5, 4000)
+    exact = np.c_[np.exp(log(t)[0]), np.tanh(t), np.sin(40 * np.tanh(t))]
+    ends = [[0.9, side, np.sin(40 * side)] for side in (-1, 1)]
+    orbit = solve(ODE(f, 3), *ends, guess=(t, exact + np.array([1e-4, 0, 0])))
+    assert orbit.converged == torchorb.verify(orbit).converged == is_known
+    if is_known:
+        middle = brentq(lambda s: orbit.at([s])[0, 1], -5, 5, xtol=1e-14)
+        assert 0.3 < orbit.error / (abs(orbit.at(t + middle) - exact).max() / 2) < 10
+    else:
+        assert orbit.status == Status.UNDER_RESOLVED and "logarithm" in orbit.advice
+
+
+def test_a_family_that_an_undeclared_symmetry_adds_is_no_neck():
+    def f(u):
+        x, p, y, q = u.unbind(-1)
+        return stacked(p, x - 2 * (x * x + y * y) * x, q, y - 2 * (x * x + y * y) * y)
+
+    t = np.linspace(-12, 12, 200)
+    pulse = np.c_[1 / np.cosh(t), -np.tanh(t) / np.cosh(t)]
+    orbit = solve(ODE(f, 4), [0] * 4, [0] * 4, guess=(t, np.c_[0.8 * pulse, 0.55 * pulse]))
+    x, p, y, q = orbit.u.T
+    assert (
+        orbit.converged and abs(p * p + q * q - (x * x + y * y) * (1 - x * x - y * y)).max() < 1e-6
+    )
+
+
+def test_a_member_of_a_family_may_pass_a_saddle_slowly():
+    t = np.linspace(-16, 16, 200)
+    fronts = 1 / (1 + np.exp(np.array([6, -6]) - t[:, None]))
+    orbit = solve(ODE(lambda u: u * (1 - u), 2), [0, 0], [1, 1], guess=(t, fronts))
+    assert orbit.converged and np.linalg.norm(orbit.u - [0, 1], axis=1).min() < 0.01
+
+
+@pytest.mark.parametrize("seed", [1253, 1346])
+def test_a_loose_algebraic_tail_and_a_loop_in_unlike_units(seed):
+    assert_sound(seed)
 
 
 def test_advice_names_the_cause():

@@ -42,6 +42,7 @@ class Cause(Enum):
     UNRESOLVED = auto()
     UNCONFIRMED = auto()
     INACCURATE = auto()
+    SENSITIVE = auto()
     JUMP = auto()
 
 
@@ -245,7 +246,8 @@ def _by_error(attempt: Attempt, claim: Claim, witness: Witness, settings: Settin
             return Refine(attempt.bound, Phase.CLOSE, attempt.bound)
         return Accept()
     if attempt.claims_left <= 1:
-        return Fail(Cause.INACCURATE)
+        is_sensitive = witness.in_necks > 0.5 * witness.error
+        return Fail(Cause.SENSITIVE if is_sensitive else Cause.INACCURATE)
     bound = attempt.bound
     if claim.is_within:
         reduction = max(0.3 * settings.error_bound / witness.error, 1e-3)

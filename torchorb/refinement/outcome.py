@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from torchorb.ends.routes import Route, shift_between
+from torchorb.ends.routes import shift_between
 from torchorb.meshes.conversion import rational_for
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.audit import Audit, audit_as_stored
@@ -23,6 +23,10 @@ _NEAR_MISS = 1e-5  # a floor below this, or within the tolerance, could be taken
 _CHAIN_DEFECT, _CHAIN_CLOSENESS = 0.05, 0.15
 _LARGEST_TOLERANCE = 1e-2
 _NO_ORBIT_NEAR = "try another shift, bump or guess, or `torchorb search`."
+_SENSITIVE = (
+    "The curve solves the equation, but errors too small to measure grow large along it, so the "
+    "true orbit may be far off. If a component all but vanishes and recovers, use its logarithm."
+)
 _PLAIN = {
     Cause.DIVERGED: (
         Status.DIVERGED,
@@ -108,6 +112,8 @@ def _explained(
     if claim is not None and witness is not None:
         if cause == Cause.ELSEWHERE:
             return Status.NEAR_MISS, _elsewhere_advice(survey, claim.loose, witness.end_move)
+        if cause == Cause.SENSITIVE:
+            return Status.UNDER_RESOLVED, _SENSITIVE
         if cause == Cause.INACCURATE:
             cure = "leave out -N, -M and -S" if settings.N or settings.M else "lower --tol"
             advice = f"An orbit exists, but {witness.error:.0e} of the curve's extent away"
@@ -138,17 +144,6 @@ def _rest_at_equilibrium(survey: Survey, now: Evidence) -> Passage | None:
     return next((p for p in passages if p.state and p.closeness < _CHAIN_CLOSENESS), None)
 
 
-def _family_dimension(survey: Survey, route: Route, free: int) -> int:
-    """In the subspace, or the invariant planes, that give the curve the most room."""
-    curve, tails = survey.curve, survey.algebraic_tails
-    dimension = route.family_dimension(free, tails)
-    if survey.system.invariant_planes():
-        dimension = max(
-            dimension, route.within_planes(curve.modes[0]).spare_dimensions(free, tails)
-        )
-    return dimension + route.bonus_dimensions(route.reversors_of(curve))
-
-
 def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: Settings) -> Outcome:
     attempt, claim, witness = survey.attempt, survey.attempt.claim, now.witness
     final = replace(attempt, curve=claim.curve) if claim else attempt
@@ -157,7 +152,7 @@ def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: S
         outcome = replace(outcome, error=witness.error, parameter_errors=witness.parameter_errors)
     if isinstance(decision, Accept):
         route = survey.most_symmetric_route(1e-3)
-        dimension = _family_dimension(survey, route, len(attempt.sought(settings.free)))
+        dimension = survey.family_dimension(route)
         final = replace(final, route=replace(attempt.route, symmetries=route.symmetries))
         return replace(outcome, attempt=final, family_dimension=dimension)
     may_be_jump = decision.cause in (Cause.FLOOR, Cause.UNRESOLVED, Cause.BUDGET)

@@ -34,12 +34,22 @@ class Passage:
     """The equilibrium that the curve passes, if one is found there."""
     closeness: float
     """Distance from it, relative to the smaller of the excursions before and after."""
+    nearest: float
+    """The time of that visit's nearest approach, which both flanks of a wide dip share."""
 
 
 def _depth(values: np.ndarray, least_peak: float) -> np.ndarray:
     """Each value relative to the lower of the peaks on its two sides; 1 in the tails."""
     peaks = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
     return np.where(peaks > least_peak, values / np.maximum(peaks, 1e-300), 1.0)
+
+
+def _bottom(values: np.ndarray, index: int) -> int:
+    """The local minimum that lies downhill from an index."""
+    for step in (1, -1):
+        while 0 <= index + step < len(values) and values[index + step] < values[index]:
+            index += step
+    return index
 
 
 def doubtful_passages(
@@ -68,7 +78,7 @@ def doubtful_passages(
         distances = (trace.x - root[0] / units).norm(dim=-1).cpu().numpy()
         closeness = float(_depth(distances, 0.01 * distances.max())[before:after].min())
         state = field.states(root[0, 0]) if is_root and closeness < _SHALLOWEST else None
-        found.append(Passage(times[index], state, closeness))
+        found.append(Passage(times[index], state, closeness, times[_bottom(distances, index)]))
     return found
 
 
@@ -77,9 +87,13 @@ def can_be_joined(route: Route, passages: list[Passage], free: int) -> bool:
 
     Then true orbits run beside the chain and rest for any long time, as at the edge of a family.
     """
-    states = [each.state for each in sorted(passages, key=lambda each: each.time)]
-    middles = [Equilibrium.at(route.system, state) for state in states if state is not None]
-    if len(middles) < len(states) or any(len(m.spectrum(route.symmetries).centre) for m in middles):
+    if any(each.state is None for each in passages):
+        return False
+    visits = {each.nearest: each.state for each in sorted(passages, key=lambda each: each.time)}
+    middles = [
+        Equilibrium.at(route.system, state) for state in visits.values() if state is not None
+    ]
+    if any(len(m.spectrum(route.symmetries).centre) for m in middles):
         return False
     parts = pairwise([route.origin, *middles, route.destination])
     return sum(max(0, -Route(*ends, route.symmetries).spare_dimensions()) for ends in parts) <= free

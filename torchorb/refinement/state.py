@@ -63,6 +63,8 @@ class Witness:
     """A close passage at which the equation does not settle how long the curve rests."""
     has_other_end: bool = False
     """Whether polishing on some grid turned an end into another equilibrium."""
+    in_necks: float = 0.0
+    """The part of the error that comes of amplification; see `necks`."""
 
 
 @dataclass(frozen=True)

@@ -176,3 +176,12 @@ class Survey:
             rate = float(trace.velocity[index].norm() / distances[index])
             slow.append(bool(len(spectrum.null)) and rate < _SLOW_TAIL * tail.rate)
         return slow[0], slow[1]
+
+    def family_dimension(self, route: Route) -> int:
+        """In the route's subspace, or the invariant planes, that give the curve the most room."""
+        curve, tails, free = self.curve, self.algebraic_tails, len(self.attempt.sought(self.free))
+        dimension = route.family_dimension(free, tails)
+        if self.system.invariant_planes():
+            within = route.within_planes(curve.modes[0])
+            dimension = max(dimension, within.spare_dimensions(free, tails))
+        return dimension + route.bonus_dimensions(route.reversors_of(curve))

@@ -7,7 +7,9 @@ import torch
 
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
+from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.decide import FINEST, FLOOR, TRANSVERSAL_FLOOR
+from torchorb.refinement.necks import hidden_error
 from torchorb.refinement.passages import Passage, can_be_joined, doubtful_passages, rest_stiffness
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Claim, Witness
@@ -108,13 +110,17 @@ def witness_of(
     relative = max(
         (changes / parameter_scales(survey.field, survey.x, values)).tolist(), default=0.0
     )
-    passage, in_rests = None, 0.0
+    passage, in_rests, in_necks = None, 0.0, 0.0
     if gap <= floor:
         unsettled = gap + 0.1 * rounding
         passage, in_rests = _rests(
             survey, problem, point, unsettled, grid_error, settings.error_bound
         )
-    error = max(_distance(survey, claim.curve), relative) + grid_error + gap + in_rests
+        if claim.evidence.is_small and isinstance(point.mesh, ElementMesh):
+            family = max(0, survey.family_dimension(route))
+            in_necks = hidden_error(problem, point, family, max(grid_error, FINEST))
+    error = max(_distance(survey, claim.curve), relative) + grid_error + gap
+    error += max(in_rests, in_necks)
     return Witness(
         gap,
         floor,
@@ -125,4 +131,5 @@ def witness_of(
         max(survey.end_moves),
         passage,
         _has_other_end(survey, claim, settings.error_bound),
+        in_necks,
     )

@@ -77,6 +77,8 @@ def _parameter_move(system: System, attempt: Attempt, free: tuple[str, ...]) -> 
 def _badness(system: System, outcome: Outcome, free: tuple[str, ...]) -> tuple[int, float]:
     if outcome.status == Status.CONVERGED:
         return 0, _parameter_move(system, outcome.attempt, free)
+    if outcome.cause == Cause.SENSITIVE:  # it solves the equation, and its advice is what helps
+        return 0, np.inf
     return 2 if outcome.cause in (Cause.COLLAPSED, Cause.DIVERGED) else 1, outcome.evidence.misfit
 
 
@@ -132,7 +134,7 @@ def best_fallback(
     if not outcomes:
         outcomes += refiner.refine([first_attempt(Tag(request.name), blend(route), settings)])
     best = min(outcomes, key=lambda outcome: _badness(route.system, outcome, settings.free))
-    if first and best.status != Status.CONVERGED:
+    if first and best.status != Status.CONVERGED and best.cause != Cause.SENSITIVE:
         best = first  # the verdict on the guess that was asked for
     seconds = time.perf_counter() - start + (first.attempt.seconds if first else 0)
     return replace(best, attempt=replace(best.attempt, seconds=seconds))
