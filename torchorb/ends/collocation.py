@@ -44,7 +44,7 @@ def _responses(field: VectorField, mesh: ElementMesh, x: Tensor) -> Tensor:
 def _newton_step(
     field: VectorField, cycle: Cycle, mesh: ElementMesh, x: Tensor, units: Tensor
 ) -> tuple[Tensor, float]:
-    """The change of the nodes, normal to the flow at the first; and that of the period, relative."""
+    """The change of the nodes, normal to the flow at the first; and the period's, relative."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 

@@ -44,12 +44,14 @@ def _depth(values: np.ndarray, least_peak: float) -> np.ndarray:
     return np.where(peaks > least_peak, values / np.maximum(peaks, 1e-300), 1.0)
 
 
-def _bottom(values: np.ndarray, index: int) -> int:
-    """The local minimum that lies downhill from an index."""
-    for step in (1, -1):
-        while 0 <= index + step < len(values) and values[index + step] < values[index]:
-            index += step
-    return index
+def _bottom(distances: np.ndarray, index: int) -> int:
+    """Where the distance is least, in the stretch around an index that stays about as near.
+
+    A walk downhill would stop where two elements meet, since both sample that time.
+    """
+    far = np.flatnonzero(distances > 1.5 * distances[index])
+    start, stop = max(far[far < index], default=0), min(far[far > index], default=len(distances))
+    return int(start + distances[start:stop].argmin())
 
 
 def doubtful_passages(
