@@ -55,6 +55,46 @@ def test_a_slow_spiral_is_no_cycle(damping):
     assert torchorb.cycles(torchorb.ODE(f, 3), guess=laps()) == []
 
 
+def planar(f):
+    return torchorb.ODE(lambda u: torch.stack(f(*u.unbind(-1)), -1), 2)
+
+
+def van_der_pol(mu):
+    return lambda x, y: (y, mu * (1 - x * x) * y - x)
+
+
+def morris_lecar(v, w):
+    currents = 2.2 * (1 + torch.tanh((v + 1.2) / 18)) * (v - 120) + 8 * w * (v + 84) + 2 * (v + 60)
+    opening = 0.5 * (1 + torch.tanh((v - 2) / 30))
+    return (90 - currents) / 20, 0.04 * torch.cosh((v - 2) / 60) * (opening - w)
+
+
+def rings(x, y):
+    s = x * x + y * y
+    growth, turning = -(s - 1) * (s - 4) * (s - 9) / 36, 1 + 0.3 * s
+    return growth * x - turning * y, growth * y + turning * x
+
+
+def prey(x, y):
+    return x * (1 - x / 8) - x * y / (1 + x), y * (x / (1 + x) - 0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "f, periods, unstable",
+    [  # from the returns of long Radau integrations, but for the rings'
+        (van_der_pol(1000), [1614.4011258], [0]),
+        (prey, [46.07869063], [0]),  # it lingers within 1e-7 of an axis
+        (morris_lecar, [102.7271653, 103.8431722], [0, 1]),
+        (rings, 2 * np.pi / (1 + 0.3 * np.array([9, 4, 1])), [0, 1, 0]),
+    ],
+)
+def test_relaxation_oscillations_and_nested_cycles(f, periods, unstable):
+    found = torchorb.cycles(planar(f))
+    assert [c.period for c in found] == pytest.approx(periods, rel=2e-9)
+    assert [c.unstable_dimension for c in found] == unstable
+
+
 def test_a_rotation_closes_after_a_turn():
     system = torchorb.ODE(
         lambda u: torch.stack([2 - u[..., 0].sin(), -u[..., 1]], -1), 2, angles=[0]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchorb.ends.collocation import collocated, confirmed
 from torchorb.ends.equilibrium import LARGE_STATE, resolve
 from torchorb.ends.motions import Cycle, Motion, Wave
-from torchorb.ends.recurrences import can_go_back
+from torchorb.ends.recurrences import is_small_ode
 from torchorb.ends.segments import Effort, Inspection, mesh_of, problem_on, settle, start_of
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.frames import comoving, drift_rates, slides
@@ -131,7 +131,7 @@ def _prime(cycle: Cycle, tolerance: float) -> Cycle:
 
 def _suits_collocation(cycle: Cycle, field: VectorField) -> bool:
     """Whether it is a small ODE's, with no neutral direction but that along it."""
-    return can_go_back(field) and cycle.splitting(field.symmetries).neutral.sum() == 1
+    return is_small_ode(field) and cycle.splitting(field.symmetries).neutral.sum() == 1
 
 
 def _measured(cycle: Cycle, field: VectorField) -> Cycle | None:

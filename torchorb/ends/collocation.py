@@ -2,7 +2,7 @@
 
 Least squares works with the square of the condition number. It cannot feel how long a cycle lingers
 where a component is within 1e-7 of a saddle or of a slow manifold, so a tiny gap can hide a wrong
-period. Elimination on a square system feels it, but needs a cycle that is isolated.
+period. Elimination on the equations themselves feels it, but needs an isolated cycle.
 """
 
 from dataclasses import replace
@@ -43,33 +43,37 @@ def _responses(field: VectorField, mesh: ElementMesh, x: Tensor) -> Tensor:
 
 def _newton_step(
     field: VectorField, cycle: Cycle, mesh: ElementMesh, x: Tensor, units: Tensor
-) -> tuple[Tensor, float]:
-    """The change of the nodes, normal to the flow at the first; and the period's, relative."""
+) -> tuple[Tensor, Tensor]:
+    """The least change of the nodes, and relative stretch of each element, that closes the loop.
+
+    Stretching carries a jump any distance; changing the nodes, only within its own width.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     def closed(states: Tensor) -> Tensor:
         return field.pack(field.space.act(cycle.operation, field.unpack(states)))
 
-    size, responses = field.size, _responses(field, mesh, x)
-    across, count = responses[:, -1].numpy(), mesh.elements * size
-    axes, flow = torch.eye(size).double(), field.rhs(x[None, :1])[0, 0] / units**2
-    turn = (closed(axes) - closed(0 * axes)).T.numpy()
-    matrix = sparse.lil_array((count + size + 1,) * 2)
-    matrix[:count, :count] = sparse.block_diag(-across[..., :size])
-    matrix[:count, [-1]] = -across[..., size].reshape(-1, 1)
-    matrix[count:-1, :size], matrix[count:-1, count:-1] = -turn, np.eye(size)
-    matrix[-1, :size] = (flow / flow.norm()).numpy()
-    matrix[np.arange(count), np.arange(count) + size] = 1
-    right = np.r_[across[..., -1].ravel(), (closed(x[0]) - x[-1]).numpy(), 0]
+    size, responses, axes = field.size, _responses(field, mesh, x), torch.diag(units)
+    across, count = (responses[:, -1] / units[:, None]).numpy(), mesh.elements * size
+    turn = ((closed(axes) - closed(0 * axes)) / units).T.numpy()
+    # Unknowns: each element's first node, in units, then its stretch. Rows: it ends on the next.
+    arrivals = sparse.lil_array(sparse.eye(count, k=size))
+    arrivals[-size:, :size] = turn
+    moves = arrivals - sparse.block_diag(across[..., :size] * units.numpy())
+    rows = sparse.hstack([moves, -sparse.block_diag(across[..., [size]])])
+    misses = across[..., -1].copy()
+    misses[-1] += ((x[-1] - closed(x[0])) / units).numpy()
+    matrix = sparse.bmat([[sparse.eye(rows.shape[1]), rows.T], [rows, None]])
     try:
-        solution = torch.from_numpy(splu(matrix.tocsc()).solve(right))
+        solution = splu(matrix.tocsc()).solve(np.r_[np.zeros(rows.shape[1]), misses.ravel()])
     except RuntimeError:  # it is singular
-        return x * torch.nan, np.nan
-    firsts, stretch = solution[:count].view(-1, size), float(solution[-1])
-    causes = torch.cat([firsts, firsts.new_tensor([stretch, 1]).expand(len(firsts), 2)], dim=1)
+        solution = np.full(rows.shape[1], np.nan)
+    firsts = torch.from_numpy(solution[:count]).view(-1, size) * units
+    stretches = torch.from_numpy(solution[count : rows.shape[1]])
+    causes = torch.column_stack([firsts, stretches, torch.ones_like(stretches)])
     later = (responses @ causes[:, None, :, None])[..., 0].flatten(0, 1)
-    return torch.cat([firsts[:1], later]), stretch
+    return torch.cat([firsts[:1], later]), stretches
 
 
 def _ranges(x: Tensor) -> Tensor:
@@ -78,14 +82,14 @@ def _ranges(x: Tensor) -> Tensor:
 
 
 def collocated(field: VectorField, cycle: Cycle) -> Cycle | None:
-    """On its own mesh; None if Newton's method does not settle nearby."""
+    """On as many elements; None if Newton's method does not settle nearby."""
     mesh, x = mesh_of(cycle.curve), field.adopt(cycle.curve)[0]
     units = _ranges(x)
     for _ in range(_STEPS):
-        change, stretch = _newton_step(field, cycle, mesh, x, units)
-        if not (length := float((change / units).abs().max()) + abs(stretch)) < _FAR:
-            return None
-        mesh, x = ElementMesh(mesh.edges * (1 + stretch), mesh.degree), x + change
+        change, stretches = _newton_step(field, cycle, mesh, x, units)
+        if not (length := float((change / units).abs().max() + stretches.abs().max())) < _FAR:
+            break
+        mesh, x = mesh.stretched(1 + stretches[None]), x + change
         if length < _SETTLED:
             curve = Curves.single(States(field.unpack(x), ()), mesh)
             return replace(cycle, curve=curve, _splittings={})
@@ -104,9 +108,10 @@ def confirmed(field: VectorField, cycle: Cycle, bound: float) -> Cycle | None:
         halved = ElementMesh.single(split(own.edges[0].numpy(), parts), own.degree)
         if (fine := collocated(field, replace(rough, curve=rough.curve.on(halved)))) is None:
             break
-        x, stretch = field.adopt(fine.curve)[0], fine.period / rough.period - 1
+        x = field.adopt(fine.curve)[0]
+        delay = float((mesh_of(fine.curve).edges - halved.edges).abs().max()) / fine.period
         gaps = (x - field.adopt(rough.curve.on(halved))[0]) / _ranges(x)
-        if (error := max(float(gaps.abs().max()), abs(stretch))) <= bound:
+        if (error := max(float(gaps.abs().max()), delay)) <= bound:
             return replace(rough, error=error)
         rough = fine
     return None

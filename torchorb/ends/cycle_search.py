@@ -18,7 +18,7 @@ from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import (
-    can_go_back,
+    is_small_ode,
     outline,
     pace,
     recurrences,
@@ -41,13 +41,14 @@ MAX_CYCLES = 200
 _WINDOW = 2.5  # times the shortest period, if no longest is given
 _SAMPLES, _LOOPS = 96, 8  # within the longest period; and so many of those in a trajectory
 _TRAJECTORIES = 48
-_SETTLERS, _MOST_SETTLERS = 6, 30  # trajectories from beside the equilibria, and in all
+_SETTLERS, _MOST_ASTRIDE = 6, 20  # trajectories from beside the equilibria, and the cycles found
 _LARGEST_GAP = 0.45
 _ALIKE = 0.12
 _BATCH = 12
 _OFTEN = 3
 _GUESSES, _MOST_ROUNDS, _MOST_WIDENINGS = 96, 8, 5
 _SCREENING = Effort(3e-2, 40, patience=4, progress=0.25, enough=1e-4)
+_IN_A_PLANE = "Trajectories were followed both ways; a cycle that none ends on would be missed."
 Found = tuple[Curves, Operation]
 
 
@@ -107,7 +108,7 @@ class _Search:
         """The nearest recurrences, held back by how many like them have been tried."""
         starts, size = starts_beside(self.equilibria, field, _TRAJECTORIES, self.random)
         found = []
-        for sense in (1, -1) if can_go_back(field) else (1,):
+        for sense in (1, -1) if is_small_ode(field) else (1,):
             paths = wander(field, starts, window / _SAMPLES, _SAMPLES * _LOOPS, 40 * size, sense)
             found += [(paths, each) for each in recurrences(paths, _SAMPLES + 4, _LARGEST_GAP)]
         if not found:
@@ -153,17 +154,18 @@ class _Search:
             if (number := self._seen[twin][1]) is not None:
                 self.hits[number] += 1
 
-    def settle(self, field: VectorField) -> None:
-        """Take in the cycles on which trajectories end, forwards or backwards in time.
+    def settle(self, field: VectorField) -> bool:
+        """Take in the cycles on which trajectories end, in either sense of time; whether all end.
 
         One that keeps wandering shows chaos, in which others would do the same.
         """
         # Its own generator leaves the rounds' guesses the same, however many are followed here.
         random = self.random.spawn(1)[0]
-        starts, size = starts_beside(self.equilibria, field, _SETTLERS, random)
-        senses = [1, -1] if can_go_back(field) else [1]
+        count = max(_SETTLERS, 3 * len(self.equilibria) * (field.size == 2))
+        starts, size = starts_beside(self.equilibria, field, count, random)
+        senses = [1, -1] if is_small_ode(field) else [1]
         waiting = [(start, sense) for start in starts for sense in senses]
-        for done, (start, sense) in enumerate(islice(waiting, _MOST_SETTLERS), 1):
+        for done, (start, sense) in enumerate(islice(waiting, len(waiting) + _MOST_ASTRIDE), 1):
             self.progress.stage("cycles: following trajectories", done, len(waiting))
             if sense not in senses:
                 continue
@@ -176,6 +178,7 @@ class _Search:
             self._absorb([loop_along(self.system, field, lap)], math.inf, is_open=True)
             if len(self.cycles) > before:
                 waiting += [(beside, -sense) for beside in starts_astride(lap)]
+        return len(senses) == 2 and done == len(waiting)
 
     def round(self, window: float, count: int, is_open: bool = False) -> int:
         """How many new cycles so many more guesses give; with `is_open`, of any period."""
@@ -243,8 +246,15 @@ def find_cycles(
     window = max_period or 2 * math.pi / pace(equilibria)
     count = _GUESSES if guesses is None else guesses
     if count and level is None and search.fields and search.fields[0].size <= CHEAP_SIZE:
-        search.settle(search.fields[0])
-    settled = 0 if max_period else len(search.cycles)
+        have_ended = search.settle(search.fields[0])
+        # In a plane every cycle attracts or repels, so near recurrences would add nothing.
+        if have_ended and search.fields[0].size == 2 and search.cycles and guesses is None:
+            search.round(window, 0, is_open=not max_period)
+            found = labelled([c for c in search.cycles if c.period <= (max_period or math.inf)])
+            found.remark = _IN_A_PLANE
+            return found
+    attracting = len(search.cycles)
+    settled = 0 if max_period else attracting
     for _ in range(0 if max_period else _MOST_WIDENINGS):
         search.round(window, min(count, _GUESSES // 2), is_open=True)
         if search.cycles:
@@ -259,7 +269,7 @@ def find_cycles(
             break
     kept = [i for i, each in enumerate(search.cycles) if each.period <= window or i < settled]
     result = labelled([search.cycles[i] for i in kept])
-    once = sum(search.hits[i] == 1 for i in kept)
+    once = sum(search.hits[i] == 1 for i in kept if i >= attracting)
     result.remark = f"Periods up to {window:.4g}, from {search.guesses} loops. " + (
         f"{once} of these came from only one, so there are probably more; raise --guesses."
         if once

@@ -61,4 +61,11 @@ def is_same(a: Motion, b: Motion, tolerance: float = 1e-3) -> bool:
         return False
     modes = a.states(a.phases(16)).modes
     size = a.system.norm(States(modes - modes[0] * bool(a.period), a.resolution)).max()
-    return nearest(a, b)[2] <= 10 * tolerance * float(size)
+
+    def is_passed(state: Resolved) -> bool:
+        return nearest(a, state)[2] <= 10 * tolerance * float(size)
+
+    if (is_near := is_passed(b)) or not isinstance(b, Cycle):
+        return is_near
+    # At a hairpin turn, as where components have unlike units, the nearest point can be missed.
+    return all(is_passed(States(each, b.resolution)) for each in b.states(b.phases(3)[1:]).modes)

@@ -113,8 +113,8 @@ def starts_beside(
     return centres[np.arange(count) % len(centres)] + torch.from_numpy(steps), size
 
 
-def can_go_back(field: VectorField) -> bool:
-    """Whether it is a small ODE, each of whose trajectories can have its own implicit steps."""
+def is_small_ode(field: VectorField) -> bool:
+    """Then each trajectory can have its own implicit steps, and can be followed backwards too."""
     return not field.space.resolution and field.size <= _SMALL
 
 
@@ -123,7 +123,7 @@ def wander(
 ) -> Wanderings:
     """Backwards in time, which an ODE allows, unstable cycles of a plane attract."""
     times = step * np.arange(count)
-    if can_go_back(field):
+    if is_small_ode(field):
         legs = [starts[:, None]]
         for part in np.array_split(times[1:], _LEGS):
             since = step * np.arange(len(part) + 1)
