@@ -82,7 +82,7 @@ def prey(x, y):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "f, periods, unstable",
-    [  # from the returns of long Radau integrations, but for the rings'
+    [  # from the returns of long integrations by SciPy, but for the rings'
         (van_der_pol(1000), [1614.4011258], [0]),
         (prey, [46.07869063], [0]),  # it lingers within 1e-7 of an axis
         (morris_lecar, [102.7271653, 103.8431722], [0, 1]),

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.equilibrium import reach
-from torchorb.ends.motions import Motion
+from torchorb.ends.motions import Cycle, Motion
 from torchorb.ends.nearness import nearest
 from torchorb.ends.recurrences import copies, features
 from torchorb.ends.routes import Route
+from torchorb.ends.segments import mesh_of
 from torchorb.ends.spans import Span, settling, tail_edges
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import slides
@@ -27,11 +28,21 @@ _FIRST_DISTANCE = 0.02
 _ARRIVED, _NEAR_ENOUGH, _TOO_FAR = 0.01, 0.04, 0.5
 _DELAY = 0.08
 _WELL_AWAY = 0.3
+_HALVINGS, _JUMP = 16, 3e-3  # of each component's range, that the trapezoidal rule may miss
+
+
+def _landmarks(field: VectorField, end: Motion) -> Tensor:
+    """Times over one period. An ODE's follow its cycle's mesh, which crowds where it jumps."""
+    if field.space.resolution or not isinstance(end, Cycle):
+        return end.phases(48 if field.shift_axes else 192)
+    edges = mesh_of(end.curve).edges[0].numpy()
+    places = np.linspace(0, len(edges) - 1, np.clip(2 * len(edges), 192, 1024), endpoint=False)
+    return torch.from_numpy(np.interp(places, range(len(edges)), edges))
 
 
 def distances(field: VectorField, end: Motion, x: Tensor) -> np.ndarray:
     """From states (..., size) to the nearest copy of any state of an end."""
-    states = field.adopt(end.states(end.phases(48 if field.shift_axes else 192)))
+    states = field.adopt(end.states(_landmarks(field, end)))
     targets, _ = copies(field, states)
     # The samples leave gaps along the end, which its tangents bridge.
     tangents = [targets.roll(-1, 1) - targets] if end.period else []
@@ -123,7 +134,7 @@ class _Volley:
         gaps = np.nan_to_num(self.distances, nan=np.inf)
         farthest = np.maximum.accumulate(np.nan_to_num(self.distances), axis=1)
         closeness = (gaps / farthest.clip(1e-300)).clip(_ARRIVED)
-        scores = closeness * np.exp(_DELAY * self.growth * np.arange(gaps.shape[1]))
+        scores = closeness * np.exp((_DELAY * self.growth * np.arange(gaps.shape[1])).clip(max=600))
         scores[closeness > _TOO_FAR] = np.inf
         cuts = (Cut(row.min(), member, int(row.argmin())) for member, row in enumerate(scores))
         return sorted(cut for cut in cuts if cut.score < np.inf and cut.step > 3)
@@ -205,6 +216,24 @@ class _Shooter:
         return around + amounts * around.norm(dim=1, keepdim=True) * directions
 
 
+def _filled_in(field: VectorField, times: np.ndarray, x: Tensor) -> Samples:
+    """An ODE's trajectory at even times, with steps halved wherever it jumps between two."""
+    ranges, step = (x.amax(0) - x.amin(0)).clamp_min(1e-3 * float(x.std(0).max())), times[1]
+    for _ in range(0 if field.space.resolution else _HALVINGS):
+        flow = field.rhs(x[None])[0]
+        misses = ((x.diff(dim=0) - step * (flow[1:] + flow[:-1]) / 2) / ranges).norm(dim=1).numpy()
+        rough = np.flatnonzero((misses > _JUMP) & (np.diff(times) > 0.75 * step))
+        if not len(rough):
+            break
+        step /= 2
+        between = field.integrate(x[rough], np.array([0, step]), 1e-8, np.inf)[:, -1]
+        if not between.isfinite().all():
+            break
+        order = (times := np.r_[times, times[rough] + step]).argsort()
+        times, x = times[order], torch.cat([x, between])[order]
+    return Samples(times, field.unpack(x), field.space.resolution)
+
+
 def voyages(
     route: Route, free: tuple[str, ...], count: int, random: np.random.Generator
 ) -> list[Span]:
@@ -234,7 +263,7 @@ def voyages(
             chosen.append((cut, step))
     field, spans = shooter.field, []
     for cut, _ in chosen:
-        modes = field.unpack(volley.x[cut.member, : cut.step + 1])
-        samples = Samples(shooter.times[: cut.step + 1], modes, field.space.resolution)
+        taken = slice(cut.step + 1)
+        samples = _filled_in(field, shooter.times[taken], volley.x[cut.member, taken])
         spans.append(span_through(route, samples, free, start=0.0))
     return spans
