@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from cases import EXAMPLES, ROOT, clocked_front, ks_steps, solve
 from scipy.integrate import solve_ivp
 
@@ -24,6 +25,19 @@ system = torchorb.ODE(f, 2, {"mu": 1.0})
 @pytest.fixture(scope="module")
 def between_cycles():
     return solve(*clocked_front(), free="q")
+
+
+@pytest.mark.slow
+def test_an_orbit_to_a_relaxation_oscillation():
+    def f(t, u):
+        return [u[1], 10 * (1 - u[0] ** 2) * u[1] - u[0]]
+
+    system = torchorb.ODE(lambda u: torch.stack(f(0, u.unbind(-1)), -1), 2)
+    orbit = solve(system, [0, 0], "C1")
+    start = np.flatnonzero(abs(orbit.u[:, 0]) > 1)[0]
+    times = orbit.s[start:]
+    path = solve_ivp(f, times[[0, -1]], orbit.u[start], "LSODA", times, rtol=1e-11, atol=1e-11)
+    assert orbit.converged and path.y.T == pytest.approx(orbit.u[start:], abs=2e-3)
 
 
 def test_a_front_between_two_cycles(between_cycles):

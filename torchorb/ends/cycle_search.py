@@ -44,11 +44,11 @@ _TRAJECTORIES = 48
 _SETTLERS, _MOST_ASTRIDE = 6, 20  # trajectories from beside the equilibria, and the cycles found
 _LARGEST_GAP = 0.45
 _ALIKE = 0.12
-_BATCH = 12
+_BATCH, _FEW = 12, 6
 _OFTEN = 3
 _GUESSES, _MOST_ROUNDS, _MOST_WIDENINGS = 96, 8, 5
 _SCREENING = Effort(3e-2, 40, patience=4, progress=0.25, enough=1e-4)
-_IN_A_PLANE = "Trajectories were followed both ways; a cycle that none ends on would be missed."
+_ALL_ENDED = "No trajectory kept wandering. For cycles that none comes near, give --guesses."
 Found = tuple[Curves, Operation]
 
 
@@ -161,9 +161,11 @@ class _Search:
         """
         # Its own generator leaves the rounds' guesses the same, however many are followed here.
         random = self.random.spawn(1)[0]
-        count = max(_SETTLERS, 3 * len(self.equilibria) * (field.size == 2))
+        count = _SETTLERS if is_small_ode(field) else _SETTLERS // 2
+        count = max(count, 3 * len(self.equilibria) * (field.size == 2))
         starts, size = starts_beside(self.equilibria, field, count, random)
         senses = [1, -1] if is_small_ode(field) else [1]
+        is_calm = True
         waiting = [(start, sense) for start in starts for sense in senses]
         for done, (start, sense) in enumerate(islice(waiting, len(waiting) + _MOST_ASTRIDE), 1):
             self.progress.stage("cycles: following trajectories", done, len(waiting))
@@ -172,13 +174,26 @@ class _Search:
             lap, is_wandering = fate_of(field, start, sense, size)
             if is_wandering:
                 senses.remove(sense)
+                is_calm = False
             if lap is None:
                 continue
             before = len(self.cycles)
             self._absorb([loop_along(self.system, field, lap)], math.inf, is_open=True)
             if len(self.cycles) > before:
                 waiting += [(beside, -sense) for beside in starts_astride(lap)]
-        return len(senses) == 2 and done == len(waiting)
+        return is_calm and done == len(waiting)
+
+    def is_exhausted(self, max_period: float | None) -> bool:
+        """After all trajectories have ended: whether full rounds are not worth their cost.
+
+        In a plane every cycle attracts or repels. A field's loops are dear, so a few go ahead.
+        """
+        field = self.fields[0]
+        if field.size > 2 and is_small_ode(field):
+            return False
+        window = max_period or _WINDOW * min(each.period for each in self.cycles)
+        count = _FEW if field.size > 2 else 0
+        return not self.round(window, count, is_open=not max_period) or not count
 
     def round(self, window: float, count: int, is_open: bool = False) -> int:
         """How many new cycles so many more guesses give; with `is_open`, of any period."""
@@ -247,11 +262,9 @@ def find_cycles(
     count = _GUESSES if guesses is None else guesses
     if count and level is None and search.fields and search.fields[0].size <= CHEAP_SIZE:
         have_ended = search.settle(search.fields[0])
-        # In a plane every cycle attracts or repels, so near recurrences would add nothing.
-        if have_ended and search.fields[0].size == 2 and search.cycles and guesses is None:
-            search.round(window, 0, is_open=not max_period)
+        if have_ended and search.cycles and guesses is None and search.is_exhausted(max_period):
             found = labelled([c for c in search.cycles if c.period <= (max_period or math.inf)])
-            found.remark = _IN_A_PLANE
+            found.remark = _ALL_ENDED
             return found
     attracting = len(search.cycles)
     settled = 0 if max_period else attracting
