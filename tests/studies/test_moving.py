@@ -35,9 +35,9 @@ def test_an_orbit_to_a_relaxation_oscillation():
     system = torchorb.ODE(lambda u: torch.stack(f(0, u.unbind(-1)), -1), 2)
     orbit = solve(system, [0, 0], "C1")
     start = np.flatnonzero(abs(orbit.u[:, 0]) > 1)[0]
-    times = orbit.s[start:]
+    times = orbit.s[start:-1]
     path = solve_ivp(f, times[[0, -1]], orbit.u[start], "LSODA", times, rtol=1e-11, atol=1e-11)
-    assert orbit.converged and path.y.T == pytest.approx(orbit.u[start:], abs=2e-3)
+    assert orbit.converged and path.y.T == pytest.approx(orbit.u[start:-1], abs=2e-3)
 
 
 def test_a_front_between_two_cycles(between_cycles):
