@@ -37,7 +37,8 @@ def test_an_orbit_to_a_relaxation_oscillation():
     start = np.flatnonzero(abs(orbit.u[:, 0]) > 1)[0]
     times = orbit.s[start:-1]
     path = solve_ivp(f, times[[0, -1]], orbit.u[start], "LSODA", times, rtol=1e-11, atol=1e-11)
-    assert orbit.converged and path.y.T == pytest.approx(orbit.u[start:-1], abs=2e-3)
+    assert orbit.converged
+    np.testing.assert_allclose(path.y.T, orbit.u[start:-1], rtol=0, atol=2e-3)
 
 
 def test_a_front_between_two_cycles(between_cycles):
