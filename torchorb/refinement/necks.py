@@ -9,35 +9,20 @@ soft, but moves all of the curve, and leads to other true orbits.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from torchorb.linalg.cg import dot
+from torchorb.refinement import soft_directions
+from torchorb.refinement.setup import has_exact_steps
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Model
 from torchorb.solvers.problem import CurveProblem
 
-_ROUNDS = 4
 _STIFF = 1e-3  # a singular value from which on errors are amplified too little to matter
+_SUSPECT = 300  # an amplification that is worth measuring
+_DISTINCT = 0.1  # the sine of an angle to the flow, above what the trapezoidal rule errs by
 _VANISHING = 1e-4
 _AWAY = 0.1  # of the largest distance from the ends; nearer to them every direction vanishes
-
-
-def _softest(model: Model, count: int) -> tuple[Tensor, float]:
-    """That many orthonormal steps, (count, size), by rising singular value; and the last value.
-
-    The preconditioner is exact but for a small ridge, so each round leaves only what is softer.
-    """
-    generator = torch.Generator().manual_seed(0)
-    block = torch.randn(count, model.downhill.shape[1], dtype=torch.float64, generator=generator)
-    block = block.to(model.downhill)
-    for _ in range(_ROUNDS):
-        block = torch.cat([model.precondition(each) for each in block.split(1)])
-        block = torch.linalg.qr(block.T).Q.T
-    for _ in range(2):  # the same iteration, in a form that corrects its own rounding
-        block = block - torch.cat([model.precondition(model.normal(v)) for v in block.split(1)])
-        block = torch.linalg.qr(block.T).Q.T
-    images = torch.cat([model.normal(each) for each in block.split(1)])
-    squares, mixtures = torch.linalg.eigh((block @ images.T).nan_to_num(1.0, 1.0, 1.0))
-    return mixtures.T @ block, float(squares[-1].clamp_min(1e-40).sqrt())
 
 
 def _vanishes_somewhere(point: Iterate, changes: Tensor, flow: Tensor) -> bool:
@@ -47,27 +32,62 @@ def _vanishes_somewhere(point: Iterate, changes: Tensor, flow: Tensor) -> bool:
     x = point.balanced(point.x)[0]
     away = torch.minimum(*((x[1:-1] - end).norm(dim=-1) for end in x[[0, -1]]))
     is_away = away >= _AWAY * away.max()
-    along = torch.nn.functional.normalize(flow, dim=-1, eps=1e-300)
+    along = normalize(flow, dim=-1, eps=1e-300)
     across = changes - along * (changes * along).sum(-1, keepdim=True)
     across = across / changes.norm(dim=-1).amax(1)[:, None, None]
     return bool(torch.linalg.svdvals(across[:, is_away].transpose(0, 1))[:, -1].min() < _VANISHING)
 
 
+def _suspects(problem: CurveProblem, point: Iterate, flow: Tensor, family: int) -> Tensor | None:
+    """Rough soft changes other than the flow, (family + 1, nodes, size), if the family has fewer.
+
+    The rough rule holds the parameters and the ends, so it misses those members that move them.
+    """
+    changes, gains = soft_directions.by_trapezoids(problem, point, family + 2)
+    flat, along = changes.flatten(1), normalize(flow.flatten(), dim=0)
+    across = flat - (flat @ along)[:, None] * along
+    soft = int((torch.linalg.svdvals(across[gains > _SUSPECT]) > _DISTINCT).sum())
+    if soft <= max(0, family - len(problem.free) - len(problem.shift_axes)):
+        return None
+    kept = torch.arange(len(flat), device=flat.device) != (flat @ along).abs().argmax()
+    return changes[kept]
+
+
+def _softest(
+    problem: CurveProblem, point: Iterate, flow: Tensor, family: int
+) -> tuple[Model, Tensor] | None:
+    """The model and its softest steps, one more than the family has; None if that one is stiff."""
+    undamped = torch.zeros_like(point.cost)
+    if has_exact_steps(problem):
+        model = problem.model(point, undamped)
+        return model, soft_directions.by_inverse_iteration(model, family + 1)
+    if (suspects := _suspects(problem, point, flow, family)) is None:
+        return None
+    model = problem.model(point, undamped)
+    steps = (torch.cat([flow[None], suspects]) * problem.scheme.node_weights(point)).flatten(1)
+    steps = pad(steps, (0, model.downhill.shape[1] - steps.shape[1]))
+    return model, soft_directions.relaxed(model, steps[1:], steps[:1])
+
+
 def hidden_error(problem: CurveProblem, point: Iterate, family: int, local_error: float) -> float:
-    """Relative to the extent, for one curve on elements whose coordinates are all coupled.
+    """Relative to the extent, for one curve in a family of that dimension.
 
     Along a direction with singular value σ, the solve may have stopped short by the residual's part
-    there over σ; and the mesh's own `local_error` τ moves the least cost by up to (τ / σ)².
+    there over σ; and the grids' own `local_error` τ moves the least cost by up to (τ / σ)².
     """
-    model = problem.model(point, torch.zeros_like(point.cost))
-    steps, sigma = _softest(model, family + 1)
+    free = problem.named(point.values, point.terms)
+    flow = point.balanced(problem.field.rhs(point.x[:, 1:-1], free))[0]
+    if (softest := _softest(problem, point, flow, family)) is None:
+        return 0.0
+    model = softest[0]
+    steps, values = soft_directions.by_softness(*softest)
+    sigma = float(values[-1] / problem.scheme.damping_unit(point).sqrt())
     if sigma > _STIFF:
         return 0.0
     size, weights = problem.field.size, problem.scheme.node_weights(point)
     changes = steps[:, : len(weights) * size].unflatten(1, (-1, size)) / weights
-    free = problem.named(point.values, point.terms)
-    flow = point.balanced(problem.field.rhs(point.x[:, 1:-1], free))[0]
     if not _vanishes_somewhere(point, changes, flow):
         return 0.0
-    short = float(dot(steps[-1:], model.downhill).abs() / point.extent()) / sigma**2
+    length = dot(steps[-1:], model.downhill).abs() / values[-1] ** 2
+    short = float(length * changes[-1].norm(dim=-1).max() / point.extent())
     return short + (local_error / sigma) ** 2

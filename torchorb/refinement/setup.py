@@ -163,13 +163,13 @@ def start_of(attempt: Attempt, problem: CurveProblem, swept: Sequence[str] = ())
     return Start(attempt.curve, Terms(numbers[0], numbers[1], numbers[2], slides, anchor, sweep))
 
 
-def _has_exact_steps(problem: CurveProblem) -> bool:
+def has_exact_steps(problem: CurveProblem) -> bool:
     return isinstance(problem.scheme, OnElements) and problem.scheme.coupled == problem.field.size
 
 
 def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> Method:
     if attempt.phase == Phase.CONFIRM:
-        return Newton(0.0, 1e-7, 12) if _has_exact_steps(problem) else Newton(0.0, 3e-4, 400)
+        return Newton(0.0, 1e-7, 12) if has_exact_steps(problem) else Newton(0.0, 3e-4, 400)
     if settings.method == "descent":
         return Descent(settings.max_step)
     phase = attempt.phase
@@ -229,7 +229,7 @@ def rule_for(attempts: Sequence[Attempt], problem: CurveProblem, settings: Setti
         rule = replace(rule, misfit=PARAMETER_DIGITS * 0.01 * goal, grid_share=0.05)
     if isinstance(problem.scheme, OnElements):  # stretching finds a little to gain for ever
         rule = replace(rule, patience=8, progress=0.1)
-        rule = replace(rule, is_exact=first.phase == Phase.CLOSE and _has_exact_steps(problem))
+        rule = replace(rule, is_exact=first.phase == Phase.CLOSE and has_exact_steps(problem))
     if first.phase == Phase.ROUGH and first.curve.resolution:
         rule = replace(rule, misfit=np.maximum(rule.misfit, _FIRST_MISFIT))
     return replace(rule, patience=6, progress=0.2) if first.is_impatient else rule

@@ -7,7 +7,6 @@ import torch
 
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
-from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.decide import FINEST, FLOOR, TRANSVERSAL_FLOOR
 from torchorb.refinement.necks import hidden_error
 from torchorb.refinement.passages import Passage, can_be_joined, doubtful_passages, rest_stiffness
@@ -116,9 +115,8 @@ def witness_of(
         passage, in_rests = _rests(
             survey, problem, point, unsettled, grid_error, settings.error_bound
         )
-        if claim.evidence.is_small and isinstance(point.mesh, ElementMesh):
-            family = max(0, survey.family_dimension(route))
-            in_necks = hidden_error(problem, point, family, max(grid_error, FINEST))
+        family = max(0, survey.family_dimension(route))
+        in_necks = hidden_error(problem, point, family, max(grid_error, FINEST))
     error = max(_distance(survey, claim.curve), relative) + grid_error + gap
     error += max(in_rests, in_necks)
     return Witness(
