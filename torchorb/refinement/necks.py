@@ -19,7 +19,6 @@ from torchorb.solvers.levenberg import Model
 from torchorb.solvers.problem import CurveProblem
 
 _STIFF = 1e-3  # a singular value from which on errors are amplified too little to matter
-_SUSPECT = 300  # an amplification that is worth measuring
 _DISTINCT = 0.1  # the sine of an angle to the flow, above what the trapezoidal rule errs by
 _VANISHING = 1e-4
 _AWAY = 0.1  # of the largest distance from the ends; nearer to them every direction vanishes
@@ -46,7 +45,7 @@ def _suspects(problem: CurveProblem, point: Iterate, flow: Tensor, family: int) 
     changes, gains = soft_directions.by_trapezoids(problem, point, family + 2)
     flat, along = changes.flatten(1), normalize(flow.flatten(), dim=0)
     across = flat - (flat @ along)[:, None] * along
-    soft = int((torch.linalg.svdvals(across[gains > _SUSPECT]) > _DISTINCT).sum())
+    soft = int((torch.linalg.svdvals(across[gains > 1 / _STIFF]) > _DISTINCT).sum())
     if soft <= max(0, family - len(problem.free) - len(problem.shift_axes)):
         return None
     kept = torch.arange(len(flat), device=flat.device) != (flat @ along).abs().argmax()

@@ -1,5 +1,6 @@
 """A close look at one curve, from which come both the evidence and the next grids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -179,8 +180,16 @@ class Survey:
 
     def family_dimension(self, route: Route) -> int:
         """In the route's subspace, or the invariant planes, that give the curve the most room."""
+        return self._room(route, Route.family_dimension)
+
+    def family_in_reach(self, route: Route) -> int:
+        """The same without leaving the subspace that is solved in, which contains the route's."""
+        solved = replace(route, symmetries=self.attempt.route.symmetries)
+        return max(0, *(self._room(each, Route.spare_dimensions) for each in (route, solved)))
+
+    def _room(self, route: Route, count: Callable[[Route, int, tuple[bool, bool]], int]) -> int:
         curve, tails, free = self.curve, self.algebraic_tails, len(self.attempt.sought(self.free))
-        dimension = route.family_dimension(free, tails)
+        dimension = count(route, free, tails)
         if self.system.invariant_planes():
             within = route.within_planes(curve.modes[0])
             dimension = max(dimension, within.spare_dimensions(free, tails))

@@ -115,7 +115,7 @@ def witness_of(
         passage, in_rests = _rests(
             survey, problem, point, unsettled, grid_error, settings.error_bound
         )
-        family = max(0, survey.family_dimension(route))
+        family = survey.family_in_reach(route)
         in_necks = hidden_error(problem, point, family, max(grid_error, FINEST))
     error = max(_distance(survey, claim.curve), relative) + grid_error + gap
     error += max(in_rests, in_necks)
