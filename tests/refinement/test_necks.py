@@ -1,4 +1,4 @@
-"""Components that all but vanish and recover, in states too large for exact steps."""
+"""Components that all but vanish and recover, in large states and between cycles."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from cases import solve
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-from torchorb import ODE, PDE
+from torchorb import ODE, PDE, cycles
 
 TIMES = np.linspace(-8, 8, 2000)
 OPTIONS = {"method": "LSODA", "rtol": 1e-13, "atol": 1e-13, "dense_output": True}
@@ -84,3 +84,19 @@ def as_field(dip, excess):
 def test_the_error_includes_what_a_neck_amplifies(model, dip, excess):
     orbit, error = model(Dip(*dip), excess)
     assert orbit.converged and 0.2 < orbit.error / error < 10
+
+
+def test_a_curve_between_cycles_that_recovers_too_early_is_refused():
+    dip, angles = Dip(45, 0.5, 1), np.linspace(0, 2 * np.pi, 30)
+
+    def f(u):
+        *others, a, b = u.unbind(-1)
+        growth = 1 - a * a - b * b
+        return torch.stack([*dip.f(*others), growth * a - 2 * b, growth * b + 2 * a], -1)
+
+    system, circle = ODE(f, 5), np.c_[np.cos(angles), np.sin(angles)]
+    laps = [(angles / 2, np.c_[np.tile(end, (30, 1)), circle]) for end in dip.ends]
+    ends = [cycles(system, guess=[lap])[0] for lap in laps]
+    guess = np.c_[dip.early(1), np.cos(2 * TIMES), np.sin(2 * TIMES)]
+    orbit = solve(system, *ends, guess=(TIMES, guess))
+    assert orbit.defect < 1e-6 and not orbit.converged
