@@ -24,6 +24,7 @@ _TOLERANCE = 1e-7
 _STEPS_PER_LOOK, _LOOKS = 500, 20
 _STEPS_PER_ELEMENT = 12
 _CLOSED = 5e-3  # of a lap's extent; the chords between steps stray by a tenth of that
+_SAME_DURATION = 0.01
 _AT_REST = 1e-4  # of the state's size
 
 
@@ -80,15 +81,17 @@ def _last_return(path: np.ndarray, is_scaled: bool) -> float | None:
 
 
 def _last_lap(field: VectorField, times: np.ndarray, x: np.ndarray) -> Lap | None:
-    """If the last two laps both close; one alone may do so by chance."""
+    """If the last two laps close and take as long; in chaos, any state comes back in the end."""
     path = features(field, field.unpack(torch.tensor(x))).numpy()
     is_scaled = not field.space.resolution
     if (place := _last_return(path, is_scaled)) is None:
         return None
     step = int(place)
-    if _last_return(path[: step + 1], is_scaled) is None:
+    if (earlier := _last_return(path[: step + 1], is_scaled)) is None:
         return None
-    begin = np.interp(place, range(len(times)), times)
+    before, begin = np.interp([earlier, place], range(len(times)), times)
+    if abs((times[step] - before) / (times[-1] - begin) - 1) > _SAME_DURATION:
+        return None
     first = x[step] + (place - step) * (x[step + 1] - x[step])
     return Lap(np.r_[0, times[step + 2 :] - begin], np.vstack([first, x[step + 2 :]]))
 
