@@ -88,5 +88,6 @@ def hidden_error(problem: CurveProblem, point: Iterate, family: int, local_error
     if not _vanishes_somewhere(point, changes, flow):
         return 0.0
     length = dot(steps[-1:], model.downhill).abs() / values[-1] ** 2
-    short = float(length * changes[-1].norm(dim=-1).max() / point.extent())
+    # Against exact orbits the peak alone reads low, so it may raise the estimate but not lower it.
+    short = float(length * changes[-1].norm(dim=-1).max().clamp_min(1) / point.extent())
     return short + (local_error / sigma) ** 2
