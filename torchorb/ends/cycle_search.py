@@ -18,6 +18,7 @@ from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import (
+    Wanderings,
     is_small_ode,
     outline,
     pace,
@@ -107,9 +108,13 @@ class _Search:
     def _loops(self, field: VectorField, window: float, count: int) -> list[Cycle]:
         """The nearest recurrences, held back by how many like them have been tried."""
         starts, size = starts_beside(self.equilibria, field, _TRAJECTORIES, self.random)
-        found = []
-        for sense in (1, -1) if is_small_ode(field) else (1,):
-            paths = wander(field, starts, window / _SAMPLES, _SAMPLES * _LOOPS, 40 * size, sense)
+        found, step = [], window / _SAMPLES
+
+        def followed(sense: int) -> Tensor:
+            return wander(field, starts, step, _SAMPLES * _LOOPS, 40 * size, sense).x
+
+        for x in on_all_cores(followed, (1, -1) if is_small_ode(field) else (1,)):
+            paths = Wanderings(field, step, x)
             found += [(paths, each) for each in recurrences(paths, _SAMPLES + 4, _LARGEST_GAP)]
         if not found:
             return []

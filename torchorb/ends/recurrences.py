@@ -31,10 +31,11 @@ class Wanderings:
     x: Tensor
 
     @cached_property
-    def busiest(self) -> Tensor:
-        """The modes of the largest scales."""
+    def sizes(self) -> np.ndarray:
+        """Of the modes of the largest scales: (members, times, modes)."""
         leading = (torch.arange(self.field.size) < 16).double()
-        return self.field.unpack(leading).abs() > 0
+        busiest = self.field.unpack(leading).abs() > 0
+        return torch.stack([self.field.unpack(x)[:, busiest].abs() for x in self.x]).numpy()
 
 
 class Recurrence(NamedTuple):
@@ -165,10 +166,10 @@ def recurrences(paths: Wanderings, longest: int, limit: float) -> list[Recurrenc
 
 def outline(paths: Wanderings, found: Recurrence) -> np.ndarray:
     """A few numbers, of order one and blind to symmetry, in which like loops are near."""
-    x = paths.x[found.member, found.first : found.last + 1]
-    sizes = paths.field.unpack(x).abs()[:, paths.busiest]
-    moments = torch.cat([sizes.mean(0), sizes.std(0)]) / sizes.mean(0).norm()
-    return np.r_[math.log(len(x) * paths.step), 2 * moments.numpy()]
+    sizes = paths.sizes[found.member, found.first : found.last + 1]
+    means = sizes.mean(0)
+    moments = np.concatenate([means, sizes.std(0, ddof=1)]) / np.linalg.norm(means)
+    return np.concatenate([[math.log(len(sizes) * paths.step)], 2 * moments])
 
 
 def _banded(images: Tensor, own: Tensor, width: int) -> tuple[Tensor, Any]:
