@@ -74,8 +74,7 @@ def hidden_error(problem: CurveProblem, point: Iterate, family: int, local_error
     Along a direction with singular value σ, the solve may have stopped short by the residual's part
     there over σ; and the grids' own `local_error` τ moves the least cost by up to (τ / σ)².
     """
-    free = problem.named(point.values, point.terms)
-    flow = point.balanced(problem.field.rhs(point.x[:, 1:-1], free))[0]
+    flow = problem.flow(point)[0]
     if (softest := _softest(problem, point, flow, family)) is None:
         return 0.0
     model = softest[0]

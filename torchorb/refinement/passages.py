@@ -107,8 +107,7 @@ def rest_stiffness(problem: CurveProblem, point: Iterate, time: float, least: fl
     Zero if that is not well above `least`, the residual that the grids cause.
     """
     nodes, scheme = point.mesh.times()[:, 1:-1, None], problem.scheme
-    flow = point.balanced(problem.field.rhs(point.x[:, 1:-1], problem.named(point.values)))
-    flow = (flow * scheme.node_weights(point)).flatten(1)
+    flow = (problem.flow(point) * scheme.node_weights(point)).flatten(1)
     later = flow * (nodes > time).expand(-1, -1, problem.field.size).flatten(1)
     rest = later - flow * dot(later, flow) / dot(flow, flow)
     model = problem.model(point, torch.full_like(point.cost, (10 * least) ** 2))

@@ -58,9 +58,7 @@ def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Te
     second-order accurate, but unlike a preconditioner it keeps what is exponentially small so.
     """
     field, size = problem.field, problem.scheme.coupled
-    blocks = field.jacobian(point.x[:, 1:-1], size, problem.named(point.values, point.terms))
-    if (units := point.units) is not None:
-        blocks = blocks * (units[..., :size] / units.mT[:, :size])[:, None]
+    blocks = problem.blocks(point, point.x[:, 1:-1], size)
     halves = point.mesh.times()[:, 1:-1].diff()[..., None, None] / 2
     unit = torch.eye(size, dtype=blocks.dtype, device=blocks.device)
     before, after = -unit - halves * blocks[:, :-1], unit - halves * blocks[:, 1:]

@@ -90,18 +90,21 @@ class CurveProblem:
         """Other curves and parameters, with the mesh and the weights of `point`."""
         return self._weighed(self._sampled(point, x, values))
 
+    def blocks(self, point: Iterate, states: Tensor, rows: int) -> Tensor:
+        """A at the states, in the point's units: (batch, states, rows, coupled)."""
+        coupled, free = self.scheme.coupled, self.named(point.values, point.terms)
+        blocks = self.field.jacobian(states, coupled, free, rows).contiguous()
+        if (units := point.units) is None:
+            return blocks
+        return blocks * (units[..., :coupled] / units.mT[:, :rows])[:, None]
+
     def jacobian(self, point: Iterate) -> Jacobian:
         field, coupled, free = (
             self.field,
             self.scheme.coupled,
             self.named(point.values, point.terms),
         )
-        blocks = None
-        if coupled:
-            rows = self.scheme.block_rows()
-            blocks = field.jacobian(point.states, coupled, free, rows).contiguous()
-            if (units := point.units) is not None:
-                blocks = blocks * (units[..., :coupled] / units.mT[:, :rows])[:, None]
+        blocks = self.blocks(point, point.states, self.scheme.block_rows()) if coupled else None
         if blocks is not None and coupled == field.size:
             return Jacobian(by_blocks(blocks), blocks)
         plain = field.linearize(point.states, free)
@@ -110,6 +113,11 @@ class CurveProblem:
             lambda r: point.plain(plain.adjoint(point.balanced(r))),
         )
         return Jacobian(along, blocks)
+
+    def flow(self, point: Iterate) -> Tensor:
+        """f at the inner nodes, in the point's units: (batch, sections, size)."""
+        free = self.named(point.values, point.terms)
+        return point.balanced(self.field.rhs(point.x[:, 1:-1], free))
 
     def displaced(self, point: Iterate, step: Tensor) -> Tensor:
         """The curves after a flat step of their inner nodes."""
