@@ -1,6 +1,5 @@
 """Guesses between ends that move: given states, or trajectories, with a tail on each end."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,20 +7,15 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.equilibrium import reach
-from torchorb.ends.motions import Cycle, Motion
-from torchorb.ends.nearness import nearest
-from torchorb.ends.recurrences import copies, features
+from torchorb.ends.motions import Motion
 from torchorb.ends.routes import Route
-from torchorb.ends.segments import mesh_of
-from torchorb.ends.spans import Span, settling, tail_edges
+from torchorb.ends.spans import Span
 from torchorb.equations.base import VectorField
-from torchorb.equations.frames import slides
 from torchorb.guesses.approaches import Cut
+from torchorb.guesses.distances import distances
 from torchorb.guesses.samples import Samples
 from torchorb.guesses.shooting import unstable_directions
-from torchorb.meshes.curves import Curves, as_real
-from torchorb.meshes.elements import ElementMesh
-from torchorb.spaces.base import States
+from torchorb.guesses.truncated import span_through
 
 _SHOTS, _ROUNDS, _FOLLOWED = 64, 3, 8
 _FIRST_DISTANCE = 0.02
@@ -29,93 +23,6 @@ _ARRIVED, _NEAR_ENOUGH, _TOO_FAR = 0.01, 0.04, 0.5
 _DELAY = 0.08
 _WELL_AWAY = 0.3
 _HALVINGS, _JUMP = 16, 3e-3  # of each component's range, that the trapezoidal rule may miss
-
-
-def _landmarks(field: VectorField, end: Motion) -> Tensor:
-    """Times over one period. An ODE's follow its cycle's mesh, which crowds where it jumps."""
-    if field.space.resolution or not isinstance(end, Cycle):
-        return end.phases(48 if field.shift_axes else 192)
-    edges = mesh_of(end.curve).edges[0].numpy()
-    places = np.linspace(0, len(edges) - 1, np.clip(2 * len(edges), 192, 1024), endpoint=False)
-    return torch.from_numpy(np.interp(places, range(len(edges)), edges))
-
-
-def distances(field: VectorField, end: Motion, x: Tensor) -> np.ndarray:
-    """From states (..., size) to the nearest copy of any state of an end."""
-    states = field.adopt(end.states(_landmarks(field, end)))
-    targets, _ = copies(field, states)
-    # The samples leave gaps along the end, which its tangents bridge.
-    tangents = [targets.roll(-1, 1) - targets] if end.period else []
-    if tangents:
-        tangents[0][:, -1] = tangents[0][:, -2]
-    if field.shift_axes:
-        tangents.append(copies(field, slides(field, states)[:, 0])[0])
-    own, parts = features(field, field.unpack(x.nan_to_num(1e50))), []
-    for rows in own.flatten(0, -2).split(4096):
-        index = torch.cdist(rows, targets.flatten(0, 1)).argmin(1)
-        gaps = rows - targets.flatten(0, 1)[index]
-        for along in (each.flatten(0, 1)[index] for each in tangents):
-            share = (gaps * along).sum(1) / along.square().sum(1).clamp_min(1e-200)
-            gaps = gaps - share.clamp(-1, 1)[:, None] * along
-        parts.append(gaps.norm(dim=1))
-    return torch.cat(parts).view(x.shape[:-1]).where(x.isfinite().all(-1), torch.nan).numpy()
-
-
-def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
-    """About one for each third of a turn, and one at time zero."""
-    chords = as_real(modes).diff(dim=0)
-    lengths = np.r_[0, chords.norm(dim=1).cumsum(0).numpy()]
-    turns = torch.cosine_similarity(chords[1:], chords[:-1], eps=1e-150).clamp(-1, 1).acos()
-    count = int(np.clip(float(turns.sum()) / 2.5, 8, 1000))
-    share = (times - times[0]) / np.ptp(times) + lengths / lengths[-1]
-    edges = np.interp(np.linspace(0, 2, count + 1), share, times)
-    edges[1 + abs(edges[1:-1]).argmin()] = 0.0
-    return np.unique(edges)
-
-
-def span_through(
-    route: Route, samples: Samples, free: tuple[str, ...], start: float | None = None
-) -> Span:
-    """Each end is placed where it passes nearest the samples, unless the origin's time is given."""
-    from scipy.interpolate import CubicSpline
-
-    origin, destination, system = route.origin, route.destination, route.system
-    assert isinstance(origin, Motion) and isinstance(destination, Motion)
-    field = system.field(samples.resolution, route.symmetries)
-    space, x = field.space, field.adopt(samples)
-    away = np.minimum(*(distances(field, end, x) for end in (origin, destination)))
-    times = samples.times - samples.times[away[1:-1].argmax() + 1]
-    width = np.diff(times)[away[1:] > 0.5 * away.max()].sum() / 2 or np.ptp(times) / 10
-    modes, (leaving, arriving) = field.unpack(x), route.tails()
-    if start is None:
-        origin, start, _ = nearest(origin, States(modes[0], space.resolution))
-    destination, phase, _ = nearest(destination, States(modes[-1], space.resolution))
-    # Back to the last marked state before the samples, and on to the first one after them.
-    origin, back = origin.later(-origin.period * (start < 0))
-    destination, ahead = destination.later(
-        destination.period * math.ceil(phase / (destination.period or 1))
-    )
-    first, last = times[0] - start + back, times[-1] - phase + ahead
-    head = settling(origin, space, first, times[0], modes[0], leaving.rate)
-    tail = settling(destination, space, last, times[-1], modes[-1], arriving.rate)
-    spline, core = CubicSpline(times, modes.numpy()), _core_edges(times, modes)
-
-    def path(at: Tensor) -> Tensor:
-        states = torch.from_numpy(spline(at.clamp(times[0], times[-1]).numpy()))
-        for part, outside in ((head, at < times[0]), (tail, at > times[-1])):
-            if outside.any():
-                states[outside] = part(at[outside])
-        return states
-
-    early = first + tail_edges(origin, leaving, origin.period, 1)
-    late = last - tail_edges(destination, arriving, -destination.period, 1)
-    gaps = 0.3 * np.diff(core)[[0, -1]]
-    parts = [early[early < core[1] - 3 * gaps[0]], core[1:-1], late[late > core[-2] + 3 * gaps[1]]]
-    edges = np.unique(np.concatenate([[first, last], *parts]))
-    mesh = ElementMesh.following(lambda t: as_real(path(t)), edges, on_ladder=False)
-    values = [system.parameters[name] for name in free]
-    curve = Curves.single(States(path(mesh.times()[0]), space.resolution), mesh, values)
-    return Span(curve, origin, destination, route.symmetries, float(width))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from torchorb.ends.routes import Route
 from torchorb.ends.spans import Span, confinement, routes_for, spare_dimensions
 from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples
-from torchorb.guesses.voyages import span_through, voyages
+from torchorb.guesses.truncated import span_through
+from torchorb.guesses.voyages import voyages
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
