@@ -9,7 +9,7 @@ from kernels import iteration, peak_bytes, problem_of
 
 import torchorb
 from torchorb.linalg.gmres import RESTART
-from torchorb.solvers.driver import StopRule, run
+from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.methods import GaussNewton
 from torchorb.solvers.steady import polish
 
@@ -27,12 +27,12 @@ def couette(device: str, repeats: int) -> Iterator[Row]:
         exact = polish(field, field.pack(guess.curves.modes[0, [0, -1]])[:, None])
         guess = replace(guess, curves=guess.curves.with_ends(field.unpack(exact)[None, :, 0].cpu()))
         start = time.perf_counter()
-        (finished,) = run(problem, GaussNewton(0.3), [guess], StopRule(1e-3, 20))
-        seconds, last = time.perf_counter() - start, finished.history[-1]
+        finished = run(problem, GaussNewton(0.3), guess, StopRule(1e-3, 20))
+        seconds, last = time.perf_counter() - start, finished.readings[-1]
         grid = " × ".join(map(str, field.space.resolution))
         yield (
             f"Couette {grid}, {field.size} unknowns per section",
-            f"{last['iteration']:.0f} steps ({finished.stop.name.lower()}) of "
+            f"{last['iteration']:.0f} steps ({Stop(finished.stops[0]).name.lower()}) of "
             f"{seconds / last['iteration']:.1f} s, with {last['effort']:.0f} GMRES iterations; "
             f"peak {peak_bytes(iteration(problem, guess, 1, RESTART)) / 1e6:.0f} MB",
         )

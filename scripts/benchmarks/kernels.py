@@ -17,7 +17,7 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement import setup
 from torchorb.refinement.observer import Tag
 from torchorb.runtime.devices import find_device
-from torchorb.solvers.driver import StopRule, run
+from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import GaussNewton
 from torchorb.solvers.on_rational import curve_linearization
@@ -110,8 +110,8 @@ def kernels(device: str, repeats: int) -> Iterator[Row]:
 
     problem, guess = base
     with Launches() as launches, HostReads() as reads:
-        (finished,) = run(problem, GaussNewton(1.0), [guess], StopRule(0, 8))
-    steps, cg = finished.history["iteration"][-1], finished.history["effort"][-1]
+        finished = run(problem, GaussNewton(1.0), guess, StopRule(0, 8))
+    steps, cg = finished.readings["iteration"][-1], finished.readings["effort"][-1]
     detail = f"{launches.count / steps:.0f} launches and {reads.count / steps:.1f} host reads"
     detail += f", with {cg / steps:.1f} CG steps"
     yield "per Gauss-Newton iteration, M = 255", detail
@@ -123,12 +123,12 @@ def kolmogorov(device: str, repeats: int) -> Iterator[Row]:
     for symmetric in (True, False):
         for points in (32, 64, 128):
             problem, guess = problem_of(ends, points, 100, 40, 16, device, symmetric)
-            (finished,) = run(problem, GaussNewton(1.0), [guess], StopRule(1e-4, 20))
-            last, call = finished.history[-1], iteration(problem, guess, 1)
+            finished = run(problem, GaussNewton(1.0), guess, StopRule(1e-4, 20))
+            last, call = finished.readings[-1], iteration(problem, guess, 1)
             (seconds,) = median_seconds(call, repeats=min(repeats, 2))
             label = f"Kolmogorov {points}², {problem.field.size} unknowns per section"
             work = f"{last['iteration']:.0f} iterations with {last['effort']:.0f} CG steps"
-            work += f" ({finished.stop.name.lower()})"
+            work += f" ({Stop(finished.stops[0]).name.lower()})"
             yield (
                 label,
                 f"{seconds:.2f} s per iteration; {work}; peak {peak_bytes(call) / 1e6:.0f} MB",

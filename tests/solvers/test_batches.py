@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from cases import solve
 from kernels import iteration, peak_bytes, problem_of
 
 from torchorb.solvers.driver import Stop, StopRule, run
+from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import Descent, GaussNewton
 
 RULE = StopRule(1e-3, 40, grid_share=1)
@@ -20,8 +22,11 @@ def batch(ks, E):
 
 
 def outcomes(problem, guesses, method=None, **options):
-    finished = run(problem, method or GaussNewton(1.0), guesses, RULE, **options)
-    return sorted(finished, key=lambda each: each.member)
+    result = run(problem, method or GaussNewton(1.0), Start.concatenate(guesses), RULE, **options)
+    return [
+        SimpleNamespace(stop=result.stops[i], history=result.history(i), curve=curve)
+        for i, curve in enumerate(result.curves.apart())
+    ]
 
 
 def assert_same(first, second):

@@ -100,7 +100,7 @@ def test_host_reads_happen_only_at_checks(E, members, monkeypatch):
 
     def reads(method, steps):
         with HostReads() as counter:
-            list(run(problem, method, [guess] * members, StopRule(0, steps)))
+            run(problem, method, guess.concatenate([guess] * members), StopRule(0, steps))
         return counter.count
 
     assert reads(Descent(0.01, 50), 150) == 1 + 3

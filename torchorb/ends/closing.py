@@ -13,7 +13,7 @@ from torchorb.ends.equilibrium import LARGE_STATE, resolve
 from torchorb.ends.motions import Cycle, Motion, Wave
 from torchorb.ends.recurrences import is_small_ode
 from torchorb.ends.segments import Effort, Inspection, mesh_of, problem_on, settle, start_of
-from torchorb.equations.base import System, VectorField
+from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.frames import comoving, drift_rates, slides
 from torchorb.equations.truncation import Missed
 from torchorb.errors import InputError
@@ -21,8 +21,7 @@ from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime import autodiff
 from torchorb.runtime.devices import CPU
-from torchorb.solvers.conditions import Closure
-from torchorb.solvers.segments import SegmentProblem
+from torchorb.solvers.periodic import Periodic
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolution, Resolved, Space, States, finest
 from torchorb.symmetry.operations import Generators, Operation
@@ -46,7 +45,9 @@ def wave_at(system: System, state: Resolved, label: str = "") -> Wave:
     moves = rates.abs() * slides(field, x)[0, 0].norm(dim=-1)
     turns[list(field.shift_axes)] = (rates * (moves > _AT_REST * pace * x.norm())).numpy()
     whole = comoving(system).field(space.resolution)
-    missed = Missed.of(comoving(system), whole, whole.adopt(state)[None, None], pace)
+    missed = Missed.of(
+        comoving(system), whole, whole.adopt(state)[None, None], x.new_tensor([pace])
+    )
     size, speed = float(system.norm(state)), float(field.length(field.rhs(x))) or math.inf
     return Wave(
         system=system, label=label, shape=shape, turns=tuple(turns.tolist()),
@@ -60,18 +61,19 @@ def wave_near(system: System, state: Resolved, device: torch.device = CPU) -> Wa
     return wave_at(system, exact) if exact else None
 
 
-def closure_problem(
+def periodic(
     system: System, field: VectorField, operation: Operation, level: float | None, like: Tensor
-) -> SegmentProblem:
-    """`like` is a state, (size,), at which the first integral's slope is typical."""
+) -> Periodic:
+    """`like` holds a state of each member, at which the first integral's slope is typical."""
+    ones = like.new_ones(len(like))
     if level is None:
-        return problem_on(field, Closure(field, operation), ())
+        return Periodic(0 * ones, ones, field, operation)
 
-    def integral(x: Tensor) -> Tensor:
-        return system.conserved(field.unpack(x).real)
+    def integral(x: Tensor, free: Free = FIXED) -> Tensor:
+        return system.conserved(field.unpack(x).real[..., None, :], free)[..., 0]
 
-    slope = autodiff.linearize(integral, like[None]).adjoint(like.new_ones(1)).norm()
-    return problem_on(field, Closure(field, operation, lambda x: (integral(x) - level) / slope), ())
+    slopes = autodiff.linearize(integral, like).adjoint(ones).norm(dim=1)
+    return Periodic(level * ones, slopes, field, operation, integral)
 
 
 def closed_by(space: Space, operation: Operation, axes: Sequence[int], shifts: Tensor) -> Operation:
@@ -84,10 +86,13 @@ def _solved(
     system: System, cycle: Cycle, symmetries: Generators, level: float | None, effort: Effort
 ) -> tuple[Inspection, Cycle]:
     field = system.field(cycle.resolution, symmetries)
-    problem = closure_problem(system, field, cycle.operation, level, field.adopt(cycle.curve)[0, 0])
+    problem = problem_on(field)
+    closure = periodic(system, field, cycle.operation, level, field.adopt(cycle.curve)[:, 0])
     curve = replace(cycle.curve, values=torch.zeros(1, len(field.shift_axes)).double())
     point, _ = settle(
-        problem, start_of(problem, curve, curve.values.new_tensor([cycle.period / 6])), effort
+        problem,
+        start_of(problem, curve, closure, curve.values.new_tensor([cycle.period / 6])),
+        effort,
     )
     seen = Inspection(system, problem, point)
     operation = closed_by(field.space, cycle.operation, field.shift_axes, point.values[0])
@@ -136,8 +141,11 @@ def _suits_collocation(cycle: Cycle, field: VectorField) -> bool:
 
 def _measured(cycle: Cycle, field: VectorField) -> Cycle | None:
     """With its defect; None if it is all but a point."""
-    problem = problem_on(field, Closure(field, cycle.operation), ())
-    point = start_of(problem, cycle.curve, cycle.curve.values.new_tensor([cycle.period / 6]))
+    problem = problem_on(field)
+    closure = periodic(cycle.system, field, cycle.operation, None, field.adopt(cycle.curve)[:, 0])
+    point = start_of(
+        problem, cycle.curve, closure, cycle.curve.values.new_tensor([cycle.period / 6])
+    )
     if is_degenerate(field, point.states, point.velocity):
         return None
     seen = Inspection(cycle.system, problem, point)

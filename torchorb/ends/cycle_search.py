@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.closing import closed_by, closure_problem, cycle_near, is_degenerate
+from torchorb.ends.closing import closed_by, cycle_near, is_degenerate, periodic
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Wave
@@ -26,7 +26,7 @@ from torchorb.ends.recurrences import (
     starts_beside,
     wander,
 )
-from torchorb.ends.segments import Effort, settle, start_of
+from torchorb.ends.segments import Effort, problem_on, settle, start_of
 from torchorb.ends.settling import fate_of, loop_along, starts_astride
 from torchorb.ends.starts import CHEAP_SIZE
 from torchorb.ends.wave_search import find_waves
@@ -67,9 +67,10 @@ def _screened(field: VectorField, level: float | None, loops: Sequence[Cycle]) -
     system, space, base = loops[0].system, field.space, loops[0].operation
     shifts = shifts_of([each.operation @ base.inverse() for each in loops], field)
     curves = replace(Curves.concatenate([each.curve for each in loops]), values=shifts)
-    problem = closure_problem(system, field, base, level, field.adopt(curves)[0, 0])
+    problem = problem_on(field)
+    closure = periodic(system, field, base, level, field.adopt(curves)[:, 0])
     scales = torch.tensor([each.period / 6 for each in loops], dtype=torch.float64)
-    point, _ = settle(problem, start_of(problem, curves, scales), _SCREENING)
+    point, _ = settle(problem, start_of(problem, curves, closure, scales), _SCREENING)
     misfit, truncation, _ = problem.scheme.misfit(point)
     closing = problem.end_rows(point).norm(dim=1) / point.extent()
     is_closed = misfit < (0.1 * truncation).clamp(1e-3, 5e-3)

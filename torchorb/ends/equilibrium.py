@@ -171,7 +171,7 @@ def keeping(system: System, states: Sequence[Resolved]) -> System:
 
 def _unresolved_part(system: System, field: VectorField, x: Tensor) -> float:
     """Relative to the state: the end of its spectrum, or what a coefficient drives beyond it."""
-    missed = Missed.of(system, field, x, 1 / float(field.balance(x)[0].max()))
+    missed = Missed.of(system, field, x, 1 / field.balance(x)[0].amax((1, 2)))
     size = field.space.norm(field.unpack(x).cpu() + system.background(field.space.resolution))
     beyond = missed.size(in_defect=False) / max(float(size), 1e-300)
     return max(field.space.tail(field.unpack(x)), 1e-2 * beyond)

@@ -18,10 +18,10 @@ from torchorb.meshes.edges import split
 from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime.memory import available_bytes
 from torchorb.runtime.threads import threads_for
-from torchorb.solvers.iterate import Anchor, Iterate, Start, Terms
+from torchorb.solvers.iterate import Anchor, Conditions, Iterate, Start, Terms
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt
 from torchorb.solvers.on_elements import OnElements
-from torchorb.solvers.segments import Conditions, SegmentProblem, elements_of
+from torchorb.solvers.segments import SegmentProblem, elements_of
 from torchorb.spaces.base import Resolution
 
 MAX_ELEMENTS = 4096
@@ -37,22 +37,26 @@ def _coupled(field: VectorField) -> int:
     return min(field.coarse_size(), _MOST_COUPLED)
 
 
-def problem_on(field: VectorField, conditions: Conditions, free: tuple[str, ...]) -> SegmentProblem:
+def problem_on(field: VectorField, free: tuple[str, ...] = ()) -> SegmentProblem:
     scheme = OnElements(field, _coupled(field))
-    return SegmentProblem(
-        scheme=scheme, free=free, shift_axes=field.shift_axes, conditions=conditions
-    )
+    return SegmentProblem(scheme=scheme, free=free, shift_axes=field.shift_axes)
 
 
 def start_of(
-    problem: SegmentProblem, curves: Curves, time_scale: Tensor, anchor: Anchor | None = None
+    problem: SegmentProblem,
+    curves: Curves,
+    conditions: Conditions,
+    time_scale: Tensor,
+    anchor: Anchor | None = None,
 ) -> Iterate:
     per_element = _ENTRIES * problem.scheme.coupled**2 + 400 * math.prod(problem.field.space.shape)
     needed = 8 * per_element * curves.modes[..., 0].numel() // mesh_of(curves).degree
     if needed > available_bytes(problem.field.device):
         raise InputError(f"this curve needs about {needed / 2**30:.1f} GiB, more than is free")
     ones = torch.ones_like(time_scale)
-    return problem.start(Start(curves, Terms(time_scale, ones, ones, anchor=anchor)))
+    return problem.start(
+        Start(curves, Terms(time_scale, ones, ones, anchor=anchor, conditions=conditions))
+    )
 
 
 def mesh_of(curves: Curves) -> ElementMesh:
@@ -160,7 +164,9 @@ class Inspection:
     @cached_property
     def _missed(self) -> Missed:
         samples = self.point.x[:, :: 1 + self.point.x.shape[1] // 96]
-        return Missed.of(self.system, self.field, samples, self.top_speed / self.extent)
+        return Missed.of(
+            self.system, self.field, samples, samples.new_tensor([self.top_speed / self.extent])
+        )
 
     def in_space(self, in_defect: bool) -> float:
         return self._missed.size(in_defect) / (self.top_speed if in_defect else self.extent)
@@ -191,7 +197,11 @@ class Inspection:
         mesh, cells = mesh_of(self.curve), np.nan_to_num(self.cells(in_defect))
         parts = np.ceil((2 * cells / target) ** (1 / mesh.degree)).clip(1, 4).astype(int)
         parts[cells <= target] = 1
-        if self.problem.conditions.is_ring and parts.sum() % 2 == 0:
+        if (
+            self.point.terms.conditions
+            and self.point.terms.conditions.is_ring
+            and parts.sum() % 2 == 0
+        ):
             parts[cells.argmax()] += 1
         if mesh.elements < parts.sum() <= MAX_ELEMENTS:
             mesh = ElementMesh.single(split(mesh.edges[0].numpy(), parts), mesh.degree)

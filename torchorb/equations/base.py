@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchorb.errors import InputError
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import per_member
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Coordinates, Resolution, Resolved, Space, States, finest
 from torchorb.symmetry.operations import Generators, Matrix
@@ -20,6 +21,8 @@ from torchorb.symmetry.operations import Generators, Matrix
 Free = Mapping[str, Tensor]
 """Parameters that differ between members, each of shape (batch,)."""
 FIXED: Free = {}
+Values = Mapping[str, float | Tensor]
+"""Parameters that replace a system's own: numbers, or tensors as in `Free`."""
 Fact = TypeVar("Fact")
 
 
@@ -40,6 +43,17 @@ def remembered(method: Callable[[Any], Fact]) -> Callable[[Any], Fact]:
     return lookup
 
 
+def inherited(method: Callable[[Any], Fact]) -> Callable[[Any], Fact]:
+    """Like `remembered`, for a fact that a member of a sweep takes from its reference."""
+    own = remembered(method)
+
+    @wraps(method)
+    def lookup(system: "System") -> Fact:
+        return own(system._reference or system)
+
+    return lookup
+
+
 class System(ABC):
     """An autonomous equation du/dt = f(u), with the values of its parameters."""
 
@@ -56,7 +70,10 @@ class System(ABC):
     """Of `accuracy`: the error that a grid in space may keep, where each digit costs tenfold."""
     source: tuple[str, str] | None = None
     """Path and SHA-256 of the file that defined a user's system."""
+    dimensions = 0
+    """The number of spatial axes."""
     _least_resolution: Resolution | None = None
+    _reference: "System | None" = None
 
     def __init__(self, name: str, parameters: Mapping[str, float] | None) -> None:
         self.name = name
@@ -66,10 +83,29 @@ class System(ABC):
 
     def with_parameters(self, /, **values: float) -> Self:
         """A copy of this system with some parameters changed."""
-        self.require_parameters(values)
         other = self.copied()
-        other.parameters = self.parameters | {k: _finite(k, v) for k, v in values.items()}
+        other.parameters = self.parameters | self.checked_parameters(values)
         return other
+
+    def checked_parameters(self, values: Mapping[str, float]) -> dict[str, float]:
+        self.require_parameters(values)
+        return {name: _finite(name, value) for name, value in values.items()}
+
+    def beside(self, /, **values: float) -> Self:
+        """A cheap copy at other values, which keeps this system's first grid and symmetries."""
+        other = object.__new__(type(self))
+        other.__dict__ = self.__dict__ | {"_facts": {}, "_reference": self._reference or self}
+        other.parameters = self.parameters | values
+        return other
+
+    @property
+    def reference(self) -> "System":
+        """The system that this one was made `beside`; or else itself."""
+        return self._reference or self
+
+    def surveyed(self) -> "System":
+        """With the first grid and the symmetries that its own parameters lead to."""
+        return self.reference if self.parameters == self.reference.parameters else self.copied()
 
     def with_dealiasing(self, dealias: bool) -> Self:
         """A copy of this system with the 2/3 rule switched on or off."""
@@ -77,7 +113,7 @@ class System(ABC):
 
     def copied(self) -> Self:
         other = copy.copy(self)
-        other._facts = {}
+        other._facts, other._reference = {}, None
         return other
 
     def is_kin(self, other: "System") -> bool:
@@ -98,13 +134,17 @@ class System(ABC):
                 known = ", ".join(self.parameters) or "none"
                 raise InputError(f"{self.name} has no parameter {name!r} (it has: {known})")
 
-    def parameter_tensors(
-        self, device: torch.device, others: Mapping[str, float] | None = None
-    ) -> dict[str, Tensor]:
-        """With `others` in the place of this system's values, where it has them."""
+    def parameter_tensors(self, device: torch.device, others: Values = FIXED) -> dict[str, Tensor]:
+        """With `others` in the place of this system's values, where it has them.
+
+        Values for each member broadcast against one component of (batch, sections) states.
+        """
+        shape = (-1, *[1] * (1 + self.dimensions))
         return {
-            name: torch.tensor((others or {}).get(name, value), dtype=torch.float64, device=device)
-            for name, value in self.parameters.items()
+            name: value.to(device).reshape(shape)
+            if isinstance(value := others.get(name, own), Tensor)
+            else torch.tensor(value, dtype=torch.float64, device=device)
+            for name, own in self.parameters.items()
         }
 
     @abstractmethod
@@ -125,8 +165,11 @@ class System(ABC):
         """f on the states that the symmetries fix; by default at the coarsest resolution."""
 
     @abstractmethod
-    def rhs(self, states: Resolved) -> Tensor:
-        """f on every mode of the states' resolution, with no projection or truncation."""
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
+        """f on every mode of the states' resolution, with no projection or truncation.
+
+        Here and below, states that go with `free` parameters are (batch, sections, modes).
+        """
 
     def space(self, resolution: Resolution | None = None) -> Space:
         coarsest = self.coarsest_space()
@@ -147,9 +190,7 @@ class System(ABC):
         """The least space that holds all of these."""
         return self.space(finest(*(each.resolution for each in states)))
 
-    def from_physical(
-        self, values: Tensor, parameters: Mapping[str, float] | None = None
-    ) -> States:
+    def from_physical(self, values: Tensor, parameters: Values = FIXED) -> States:
         """(..., state...) real, on any grid -> modes on an even one.
 
         `parameters` are those at which the values were computed, if not this system's.
@@ -160,8 +201,8 @@ class System(ABC):
         background = self.background(even.resolution, parameters).to(values.device)
         return States(even.adopt(given) - background, even.resolution)
 
-    def to_physical(self, states: Resolved) -> Tensor:
-        background = self.background(states.resolution).to(states.modes.device)
+    def to_physical(self, states: Resolved, free: Free = FIXED) -> Tensor:
+        background = self.background(states.resolution, free).to(states.modes.device)
         return self.space(states.resolution).to_physical(states.modes + background)
 
     def norm(self, states: Resolved) -> Tensor:
@@ -173,9 +214,11 @@ class System(ABC):
         """A space in which `rhs` shows whatever f makes of states with this resolution."""
         return self.space(resolution)
 
-    def background(
-        self, resolution: Resolution, parameters: Mapping[str, float] | None = None
-    ) -> Tensor:
+    def norm_ratio(self, free: Free) -> Tensor | float:
+        """The norm of a state at each member's parameters, over its norm at this system's."""
+        return 1.0
+
+    def background(self, resolution: Resolution, parameters: Values = FIXED) -> Tensor:
         """The modes that all states share, such as a conserved mean, and that theirs leave out."""
         return torch.zeros(1, dtype=torch.complex128)
 
@@ -185,9 +228,13 @@ class System(ABC):
     def require_free(self, name: str) -> None:  # noqa: B027
         """Refuse a parameter that cannot differ between members."""
 
-    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
-        """The change of state that balances a residual, if large scales change at about `rate`."""
-        return residual / rate
+    def response(
+        self, residual: Tensor, resolution: Resolution, rates: Tensor, free: Free = FIXED
+    ) -> Tensor:
+        """The change of state that balances a residual, (batch, sections, modes), if each member's
+        large scales change at about its rate.
+        """
+        return residual / per_member(rates)
 
     def search_symmetries(self) -> Generators:
         """Those that the search for equilibria keeps, where the whole space is too large."""
@@ -201,7 +248,7 @@ class System(ABC):
         """The largest wavenumber index that the linear part does not damp."""
         return 0
 
-    @remembered
+    @inherited
     def coarse_size(self) -> int:
         return self.field().coarse_size()
 
@@ -216,7 +263,7 @@ class System(ABC):
         is_symmetric = (ahead - back).norm(dim=-1) <= 1e-10 * ahead.norm(dim=-1)
         return bool(is_symmetric.all()) and not field.space.angles
 
-    def conserved(self, u: Tensor) -> Tensor:
+    def conserved(self, u: Tensor, free: Free = FIXED) -> Tensor:
         """The declared first integral at states in physical space."""
         raise InputError(f"{self.name} declares no first integral")
 
@@ -228,7 +275,7 @@ class System(ABC):
         """The components that stay zero once they are."""
         return ()
 
-    def observe(self, states: Resolved) -> dict[str, Tensor]:
+    def observe(self, states: Resolved, free: Free = FIXED) -> dict[str, Tensor]:
         """The spatial mean of each observable."""
         return {}
 
@@ -271,6 +318,12 @@ class VectorField(ABC):
     def states(self, x: Tensor) -> States:
         """The states with these coordinates, on the host."""
         return States(self.unpack(x).cpu(), self.space.resolution)
+
+    def translated(self, modes: Tensor, shifts: Tensor) -> Tensor:
+        """The coordinates of modes after shifts, (..., axes), along the axes that are left free."""
+        for axis, shift in zip(self.shift_axes, shifts.unbind(-1), strict=True):
+            modes = self.space.translate(modes, shift, axis)
+        return self.pack(modes)
 
     @abstractmethod
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor: ...

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import remembered
+from torchorb.equations.base import FIXED, Free, Values, inherited, remembered
 from torchorb.equations.field_system import FieldSystem, Number, Symmetries
 from torchorb.equations.pde_checks import check_pde, smooth_states
 from torchorb.equations.wall import Requirement, Walls, by_component
@@ -111,7 +111,11 @@ class BoundedPDE(FieldSystem):
         )  # fmt: skip
 
     def _terms(
-        self, resolution: Resolution, device: torch.device = CPU, band: int | None = None
+        self,
+        resolution: Resolution,
+        device: torch.device = CPU,
+        band: int | None = None,
+        others: Values = FIXED,
     ) -> WallTerms:
         """Products are formed where neither a square nor a fine coefficient aliases."""
         space, band = self._space(resolution), self._bands()[0] if band is None else band
@@ -121,9 +125,11 @@ class BoundedPDE(FieldSystem):
             else fft_size(max(1.5 * n, n + band // 2))
             for n, is_wall in zip(resolution, space.walls, strict=True)
         )
-        return WallTerms(self._formulas, space, points, self.parameter_tensors(device), device)
+        return WallTerms(
+            self._formulas, space, points, self.parameter_tensors(device, others), device
+        )
 
-    @remembered
+    @inherited
     def _bands(self) -> tuple[int, int]:
         """The highest degree in f of a smooth state, and the highest that matters from the start.
 
@@ -165,7 +171,7 @@ class BoundedPDE(FieldSystem):
         terms = self._terms(space.resolution, device)
         return WallField(space.coordinates(symmetries, device), terms, diagonal, active)
 
-    @remembered
+    @inherited
     def active_number(self) -> int:
         """In half waves."""
         space = self._space((32 if self.dimensions == 1 else _TRIAL_POINTS,) * self.dimensions)
@@ -185,8 +191,11 @@ class BoundedPDE(FieldSystem):
             )
         return round(wavenumbers[grows].max(initial=0))
 
-    @remembered
     def coarsest_space(self) -> WallSpace:
+        return self._on_own_domain(self._first_space())
+
+    @inherited
+    def _first_space(self) -> WallSpace:
         trial = self._space((2 * _TRIAL_POINTS,) * self.dimensions)
         few = self._space((_TRIAL_POINTS,) * self.dimensions)
         modes = trial.adopt(States(smooth_states(few, 2), few.resolution))
@@ -272,34 +281,36 @@ class BoundedPDE(FieldSystem):
         space = coarsest.resized(resolution or coarsest.resolution)
         return self._field(space, symmetries, device, 0.6 * max(coarsest.resolution))
 
-    def background(
-        self, resolution: Resolution, parameters: Mapping[str, float] | None = None
-    ) -> Tensor:
-        terms = self._terms(resolution, band=0)
-        series = replace(terms, parameters=self.parameter_tensors(CPU, parameters)).background
-        return (
-            super().background(resolution)
-            if series is None
-            else terms.space.flat(torch.stack(series))
-        )
+    def background(self, resolution: Resolution, parameters: Values = FIXED) -> Tensor:
+        terms = self._terms(resolution, band=0, others=parameters)
+        if (series := terms.background) is None:
+            return super().background(resolution)
+        return terms.space.flat(torch.stack(torch.broadcast_tensors(*series), -1 - self.dimensions))
 
-    def rhs(self, states: Resolved) -> Tensor:
-        terms = self._terms(states.resolution, states.modes.device)
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
+        terms = self._terms(states.resolution, states.modes.device, others=free)
         f = terms.f(terms.space.obeying(states.modes))
         return terms.space.streams_inverted(f) if self._streams else f
 
-    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
-        space, field = self._space(resolution), self.field()
-        rates, known = abs(field.rates(torch.zeros(0)).numpy()), field.coordinates.squares
+    def response(
+        self, residual: Tensor, resolution: Resolution, rates: Tensor, free: Free = FIXED
+    ) -> Tensor:
+        """With the damping of this system's own parameters and the least rate, to be cautious."""
+        space, field, rate = (
+            self._space(resolution),
+            self.field(),
+            float(rates.nan_to_num(torch.inf).min()),
+        )
+        damping, known = abs(field.rates(torch.zeros(0)).numpy()), field.coordinates.squares
 
         def gain(component: int, squares: np.ndarray) -> np.ndarray:
             own = np.flatnonzero(field.coordinates.components == component)
             middle = own[len(own) // 3 : 2 * len(own) // 3]
             order = max(1, space.orders[component] - (component in self._streams))
-            return 1 / (rate + np.median(rates[middle] / known[middle] ** order) * squares**order)
+            return 1 / (rate + np.median(damping[middle] / known[middle] ** order) * squares**order)
 
         return space.damped(residual, gain)
 
-    def _mean(self, name: str, states: Resolved) -> Tensor:
-        terms = self._terms(states.resolution, states.modes.device)
+    def _mean(self, name: str, states: Resolved, free: Free = FIXED) -> Tensor:
+        terms = self._terms(states.resolution, states.modes.device, others=free)
         return terms.mean(self.observables[name], states.modes)

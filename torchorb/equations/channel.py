@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System, remembered
+from torchorb.equations.base import FIXED, Free, System, inherited
 from torchorb.equations.channel_field import ChannelField, Driving
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
+from torchorb.runtime.batched import per_member
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import available_bytes
-from torchorb.spaces.base import Resolution, Resolved
+from torchorb.spaces.base import Resolution, Resolved, States
 from torchorb.spaces.channel import MAX_POINTS, ChannelSpace
 from torchorb.spaces.channel_grid import Products
 from torchorb.symmetry.groups import minimal_generators
@@ -26,6 +27,7 @@ from torchorb.symmetry.operations import Generators, Symmetry
 
 _TRIAL = 6, 10, 6
 _MOST_COUPLED = 768
+_STATES_PER_PASS = 8  # bounds the memory of f on an audit's grid
 _BYTES_PER_PAIR = 14 * 8 * 64  # of coupled coordinates, on a curve of 64 sections
 
 
@@ -44,6 +46,7 @@ class ChannelFlow(System):
 
     names = ("u", "v", "w")
     spatial_share = 0.3
+    dimensions = 3
 
     def __init__(
         self,
@@ -112,7 +115,7 @@ class ChannelFlow(System):
         pairs = zip(signs * driving(signs * places + moves), driving(places), strict=True)
         return all((a - b).norm() <= 1e-10 * b.norm() for a, b in pairs)
 
-    @remembered
+    @inherited
     def coarsest_space(self) -> ChannelSpace:
         bare = self._bare_space(_TRIAL)
         axes = tuple(a for a in (0, 2) if self._commutes(bare.step(a, math.sqrt(2))))
@@ -182,22 +185,24 @@ class ChannelFlow(System):
             fields[key] = self._field(self.coarsest_space().resized(key[0]), symmetries, device)
         return fields[key]
 
-    def rhs(self, states: Resolved) -> Tensor:
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
         """Pressure is known only by what it removes, so f is projected onto the Stokes modes."""
-        field = self.field(states.resolution, (), states.modes.device)
-        parts = states.modes.reshape(-1, 1, states.modes.shape[-1]).split(8)
-        return torch.cat([field.unpack(field.rhs(field.pack(p))) for p in parts]).view_as(
-            states.modes
-        )
+        field, modes = self.field(states.resolution, (), states.modes.device), states.modes
+        curves = modes if free else modes.reshape(1, -1, modes.shape[-1])
+        parts = curves.split(max(1, _STATES_PER_PASS // len(curves)), 1)
+        f = torch.cat([field.unpack(field.rhs(field.pack(part), free)) for part in parts], 1)
+        return f.view_as(modes)
 
     def audit_space(self, resolution: Resolution) -> ChannelSpace:
         x, y, z = (2 * math.ceil(0.75 * n) for n in resolution)
         return self.coarsest_space().resized((x, y, z))
 
-    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
+    def response(
+        self, residual: Tensor, resolution: Resolution, rates: Tensor, free: Free = FIXED
+    ) -> Tensor:
         field = self.field(resolution)
         x = field.pack(residual)
-        return field.unpack(x / (rate - field.rates(x)))
+        return field.unpack(x / (per_member(rates) - field.rates(x, free)))
 
     def require_free(self, name: str) -> None:
         if name in ("Lx", "Lz"):
@@ -212,10 +217,19 @@ class ChannelFlow(System):
     def energy(self, states: Resolved) -> Tensor:
         return super().energy(states) / math.prod(self.space().domain)
 
-    def observe(self, states: Resolved) -> dict[str, Tensor]:
+    def observe(self, states: Resolved, free: Free = FIXED) -> dict[str, Tensor]:
         """Dissipation is D = mean |W|² over that of the base flow. The input I is the work of the
         walls, the pressure and the force in the same unit, so that I - D changes mean |V|² / 2.
         """
+        if free:  # the base flow is each member's own
+            values = zip(*(each.tolist() for each in free.values()), strict=True)
+            members = [
+                self.beside(**dict(zip(free, own, strict=True))).observe(
+                    States(m, states.resolution)
+                )
+                for own, m in zip(values, states.modes, strict=True)
+            ]
+            return {name: torch.stack([each[name] for each in members]) for name in members[0]}
         field, rows = self.field(states.resolution, (), states.modes.device), []
         grid, x = field.products, field.pack(states.modes)
         unit = grid.mean(field.totals(0 * x.reshape(-1, field.size)[:1])[1] ** 2)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System
+from torchorb.equations.base import FIXED, Free, System
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.spaces.base import Resolved, States
@@ -68,6 +68,16 @@ class FieldSystem(System):
         if min(domain) <= 0:
             raise InputError(f"the domain's length must be positive, not {min(domain):g}")
         return domain
+
+    def _on_own_domain(self, space: SomeSpace) -> SomeSpace:
+        """For the space of a reference, whose lengths may differ."""
+        if self._reference is None or (domain := self._domain()) == space.domain:
+            return space
+        return replace(space, domain=domain)
+
+    def norm_ratio(self, free: Free) -> Tensor | float:
+        names = [each for each in self.lengths if isinstance(each, str) and each in free]
+        return math.prod((free[name] / self.parameters[name]).sqrt() for name in names)
 
     def _given(self, value: Any) -> Any:
         """An option that may be a function of the parameters."""
@@ -139,11 +149,11 @@ class FieldSystem(System):
                 )
 
     @abstractmethod
-    def _mean(self, name: str, states: Resolved) -> Tensor:
+    def _mean(self, name: str, states: Resolved, free: Free = FIXED) -> Tensor:
         """Of an observable."""
 
-    def observe(self, states: Resolved) -> dict[str, Tensor]:
-        return {name: self._mean(name, states) for name in self.observables}
+    def observe(self, states: Resolved, free: Free = FIXED) -> dict[str, Tensor]:
+        return {name: self._mean(name, states, free) for name in self.observables}
 
     def energy(self, states: Resolved) -> Tensor:
         if "energy" in self.observables:

@@ -100,7 +100,7 @@ class _Comoving:
     ) -> VectorField:
         return in_frame(self.system.field(resolution, symmetries, device))
 
-    def rhs(self, states: Resolved) -> Tensor:
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
         field, f = (
             self.system.field(states.resolution, (), states.modes.device),
             self.system.rhs(states),

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System, VectorField, remembered
+from torchorb.equations.base import FIXED, Free, System, VectorField, inherited, remembered
 from torchorb.equations.ode_field import OdeField
 from torchorb.errors import InputError
 from torchorb.runtime import autodiff, usercode
@@ -113,10 +113,10 @@ class ODE(System):
             if not terms.sum(-1).abs().max() < 1e-9 * terms.abs().max():
                 raise InputError(f"integral is constant, or {self.name} does not conserve it")
 
-    def conserved(self, u: Tensor) -> Tensor:
+    def conserved(self, u: Tensor, free: Free = FIXED) -> Tensor:
         if self._integral is None:
             return super().conserved(u)
-        value = usercode.call(self._integral, u.clone(), **self.parameter_tensors(u.device))
+        value = usercode.call(self._integral, u.clone(), **self.parameter_tensors(u.device, free))
         return usercode.require_like(value, u[..., 0], "integral")
 
     def level(self, state: Resolved) -> float | None:
@@ -124,13 +124,14 @@ class ODE(System):
             return None
         return float(self.conserved(self.to_physical(state)[None, None]))
 
-    @remembered
+    @inherited
     def invariant_planes(self) -> tuple[int, ...]:
         generator = torch.Generator().manual_seed(0)
         u = 0.1 + torch.rand(5, 1, self.dim, dtype=torch.float64, generator=generator)
         on_planes = self.evaluate(u * (1 - torch.eye(self.dim)), self.parameter_tensors(CPU))
         return tuple(np.flatnonzero((on_planes.diagonal(dim1=1, dim2=2) == 0).all(0)).tolist())
 
+    @inherited
     def coarsest_space(self) -> VectorSpace:
         return VectorSpace(self.dim, self._generators, self._angles)
 
@@ -143,6 +144,6 @@ class ODE(System):
         coordinates = self.coarsest_space().coordinates(symmetries, device)
         return OdeField(coordinates, self.evaluate, self.adjoint, self.parameter_tensors(device))
 
-    def rhs(self, states: Resolved) -> Tensor:
-        parameters = self.parameter_tensors(states.modes.device)
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
+        parameters = self.parameter_tensors(states.modes.device, free)
         return self.evaluate(self.to_physical(states), parameters).to(torch.complex128)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import VectorField, remembered
+from torchorb.equations.base import FIXED, Free, Values, VectorField, inherited, remembered
 from torchorb.equations.coefficients import SURVEY_POINTS, Coefficients, survey
 from torchorb.equations.complex_fields import ComplexFormulas
 from torchorb.equations.field_system import FieldSystem, Number, Symmetries
@@ -17,6 +17,7 @@ from torchorb.equations.pde_checks import check_pde, smooth_states
 from torchorb.equations.pde_terms import Formulas, Terms
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
+from torchorb.runtime.batched import per_member
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Resolution, Resolved
 from torchorb.spaces.fourier import MAX_POINTS, FourierSpace
@@ -112,9 +113,11 @@ class PDE(FieldSystem):
                 "linear(-k) = conj(linear(k)); for a complex field set complex=True"
             )
 
-    def _terms(self, resolution: Resolution, device: torch.device = CPU) -> Terms:
+    def _terms(
+        self, resolution: Resolution, device: torch.device = CPU, others: Values = FIXED
+    ) -> Terms:
         layout = layout_of(self.components, resolution)
-        return Terms(self._formulas, layout, self.parameter_tensors(device), device)
+        return Terms(self._formulas, layout, self.parameter_tensors(device, others), device)
 
     def _space(self, resolution: Resolution) -> FourierSpace:
         return FourierSpace(
@@ -122,12 +125,12 @@ class PDE(FieldSystem):
             dealias=bool(self.dealias),
         )  # fmt: skip
 
-    @remembered
+    @inherited
     def _coefficients(self) -> Coefficients:
         space = self._space((SURVEY_POINTS[self.dimensions],) * self.dimensions)
         return survey(space, self._terms(space.resolution))
 
-    @remembered
+    @inherited
     def active_number(self) -> int:
         terms = self._terms((MAX_POINTS[self.dimensions] // 4,) * self.dimensions)
         growth, shells = terms.symbol.real.numpy(), terms.layout.shells
@@ -135,8 +138,11 @@ class PDE(FieldSystem):
         slowest = shells[growth >= growth.max()].min()
         return int(max(shells[growth > 0].max(initial=0), slowest))
 
-    @remembered
     def coarsest_space(self) -> FourierSpace:
+        return self._on_own_domain(self._first_space())
+
+    @inherited
+    def _first_space(self) -> FourierSpace:
         # An amplified mode needs room for its harmonics, and a driven one only for itself.
         highest = max(5 * self.active_number(), 1.25 * self._coefficients().strong_band)
         needed = max(
@@ -174,20 +180,24 @@ class PDE(FieldSystem):
         coordinates = space.coordinates(symmetries, device)
         return FourierField(coordinates, self._formulas, self.parameter_tensors(device), scales)
 
-    def rhs(self, states: Resolved) -> Tensor:
-        terms = self._terms(states.resolution, states.modes.device)
+    def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
+        terms = self._terms(states.resolution, states.modes.device, free)
         return terms.symbol * states.modes + terms.nonlinear(states.modes)
 
-    def background(
-        self, resolution: Resolution, parameters: Mapping[str, float] | None = None
-    ) -> Tensor:
-        terms = self._terms(resolution)
-        modes = replace(terms, parameters=self.parameter_tensors(CPU, parameters)).background
+    def background(self, resolution: Resolution, parameters: Values = FIXED) -> Tensor:
+        modes = (
+            self._terms(resolution, CPU, parameters).background
+            if any(self._means.values())
+            else None
+        )
         return super().background(resolution) if modes is None else modes
 
-    def response(self, residual: Tensor, resolution: Resolution, rate: float) -> Tensor:
-        return residual / (self._terms(resolution).symbol.abs() + rate)
+    def response(
+        self, residual: Tensor, resolution: Resolution, rates: Tensor, free: Free = FIXED
+    ) -> Tensor:
+        symbol = self._terms(resolution, residual.device, free).symbol
+        return residual / (symbol.abs() + per_member(rates))
 
-    def _mean(self, name: str, states: Resolved) -> Tensor:
-        terms = self._terms(states.resolution, states.modes.device)
+    def _mean(self, name: str, states: Resolved, free: Free = FIXED) -> Tensor:
+        terms = self._terms(states.resolution, states.modes.device, free)
         return terms.call(self.observables[name], states.modes).flatten(-self.dimensions).mean(-1)

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import System, VectorField
+from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.spaces.base import Space, States
 
 
 @dataclass(frozen=True)
 class Missed:
-    """Modes (..., modes) of a finer space: the part of f that truncation and aliasing lose."""
+    """The truncation error: what dropping modes and aliasing lose of f, as (batch, sections, modes)
+    of a finer space.
+    """
 
     space: Space
     residual: Tensor
@@ -19,17 +22,27 @@ class Missed:
     """The change of state that balances it: stiff modes answer a large residual with little."""
 
     @classmethod
-    def of(cls, system: System, field: VectorField, x: Tensor, rate: float) -> "Missed":
-        """At (batch, sections, size) states, whose largest scales change at about `rate`."""
+    def of(
+        cls, system: System, field: VectorField, x: Tensor, rates: Tensor, free: Free = FIXED
+    ) -> "Missed":
+        """At (batch, sections, size) states, whose largest scales change at (batch,) rates."""
         resolution = field.space.resolution
         space = system.audit_space(resolution)
-        solved = space.adopt(States(field.unpack(field.rhs(x)), resolution))
+        if not resolution:
+            nothing = torch.zeros(len(x), 1, space.components, dtype=torch.complex128)
+            return cls(space, nothing, nothing)
+        solved = space.adopt(States(field.unpack(field.rhs(x, free)), resolution))
         states = States(space.adopt(States(field.unpack(x), resolution)), space.resolution)
-        residual = (
-            (system.rhs(states) - solved).cpu() if resolution else torch.zeros_like(solved).cpu()
-        )
-        return cls(space, residual, system.response(residual, space.resolution, rate))
+        residual = (system.rhs(states, free) - solved).cpu()
+        on_host = {name: values.cpu() for name, values in free.items()}
+        response = system.response(residual, space.resolution, rates.cpu(), on_host)
+        return cls(space, residual, response)
+
+    def sizes(self, in_defect: bool) -> np.ndarray:
+        """The largest along each member."""
+        sizes = self.space.defect(self.residual) if in_defect else self.space.norm(self.response)
+        return sizes.amax(1).numpy()
 
     def size(self, in_defect: bool) -> float:
-        sizes = self.space.defect(self.residual) if in_defect else self.space.norm(self.response)
-        return float(sizes.max())
+        """The largest of all."""
+        return float(self.sizes(in_defect).max())

@@ -33,6 +33,7 @@ from torchorb.refinement.sweeps import batches_of, sweep_of
 from torchorb.runtime.devices import CPU, find_device
 from torchorb.runtime.memory import in_parts
 from torchorb.solvers.driver import READING, Stop, run
+from torchorb.solvers.iterate import Start
 from torchorb.solvers.problem import CurveProblem
 from torchorb.solvers.steady import polish
 
@@ -203,24 +204,26 @@ class Refiner:
             problem.scheme.coupled,
         )
         room = needs.members_that_fit(problem.field.device)
-        for result in run(
+        result = run(
             problem,
             setup.method_for(first, problem, settings),
-            [setup.start_of(each, problem, swept) for each in attempts],
+            Start.concatenate([setup.start_of(each, problem, swept) for each in attempts]),
             setup.rule_for(attempts, problem, settings),
             min(room, self.capacity or room),
             watcher,
+        )
+        for member, (attempt, curve) in enumerate(
+            zip(attempts, result.curves.apart(), strict=True)
         ):
-            attempt = attempts[result.member]
-            readings = result.history[1:] if len(attempt.history) else result.history
+            readings = result.history(member)[bool(len(attempt.history)) :]
             records = _as_history(
-                readings[: 0 if is_witness else None], offsets[[result.member]], first.curve
+                readings[: 0 if is_witness else None], offsets[[member]], first.curve
             )
             attempt = replace(
                 attempt,
-                curve=result.curve,
+                curve=curve,
                 history=np.concatenate([attempt.history, records]),
-                seconds=attempt.seconds + float(seconds[result.member]),
+                seconds=attempt.seconds + float(seconds[member]),
             )
-            yield Solved(attempt, result.stop, result.history[-1])
+            yield Solved(attempt, Stop(result.stops[member]), result.last[member])
             clock = time.perf_counter()

@@ -27,10 +27,10 @@ from torchorb.refinement.span_orbits import orbit_of
 from torchorb.refinement.survey import solved_system
 from torchorb.refinement.transversality import is_transversal
 from torchorb.runtime.devices import CPU, find_device
-from torchorb.solvers.conditions import Footing, Manifolds
 from torchorb.solvers.extra_unknowns import end_sections
 from torchorb.solvers.iterate import Anchor, Iterate
 from torchorb.solvers.levenberg import Damped
+from torchorb.solvers.projection import Projection
 from torchorb.solvers.segments import SegmentProblem
 from torchorb.spaces.base import States
 
@@ -104,7 +104,9 @@ class SpanRefiner:
             raise LostEndError
         return replace(span, origin=origin, destination=destination)
 
-    def _footing(self, field: VectorField, span: Span, index: int, extent: float) -> Footing:
+    def _footing(
+        self, field: VectorField, span: Span, index: int, extent: float
+    ) -> tuple[Tensor, ...]:
         end, slopes = (span.origin, span.destination)[index], []
         state, found = field.adopt(end), end.splitting(span.symmetries)
         for name, step in zip(
@@ -119,7 +121,13 @@ class SpanRefiner:
         )
         cut = float((field.adopt(span.curve)[0, index] - state).norm()) / extent
         stacked = torch.stack(slopes) if slopes else state.new_zeros(0, field.size)
-        return Footing(state, stacked, directions, end.period, min(cut, 0.3))
+        return (
+            state,
+            stacked,
+            state.new_tensor(end.period),
+            state.new_tensor(min(cut, 0.3)),
+            directions,
+        )
 
     def _watcher(self, span: Span) -> Callable[[SegmentProblem, Damped[Iterate]], None]:
         effort = self.history["effort"][-1] if len(self.history) else 0
@@ -151,22 +159,30 @@ class SpanRefiner:
         x, given = field.adopt(span.curve), span.curve.values
         extent = float((x - x[:, :1]).norm(dim=-1).max())
         footings = [self._footing(field, span, index, extent) for index in (0, -1)]
-        conditions = Manifolds(field, footings[0], footings[1], given[0].to(x), span.width)
-        problem = problem_on(field, conditions, self.free)
+        first, last = footings
+        states, slopes, periods, pulls = (torch.stack([first[i], last[i]])[None] for i in range(4))
+        conditions = Projection(
+            states, slopes, given.to(x), first[4][None], last[4][None], pulls,
+            x.new_tensor([span.width]), periods, tuple(periods[0].nonzero()[:, 0].tolist()), field,
+        )  # fmt: skip
+        problem = problem_on(field, self.free)
         curve = replace(
             span.curve, values=torch.nn.functional.pad(given, (0, len(field.shift_axes)))
         )
         anchor = self.plane(field, span) if self.plane else None
-        point, has_stalled = start_of(problem, curve, given.new_tensor([span.width]), anchor), True
+        point, has_stalled = (
+            start_of(problem, curve, conditions, given.new_tensor([span.width]), anchor),
+            True,
+        )
         if effort:
             watcher = self._watcher(span) if is_watched else None
             point, (has_stalled,) = settle(problem, point, effort, watcher)
         solved = self._after(span, problem, point)
         seen = Inspection(self._system(solved), problem, point)
         offsets = conditions.offsets(end_sections(point.x), point.values)
-        first, last = (float(field.length(each)) / seen.extent for each in offsets)
+        early, late = (field.length(offsets[0]) / seen.extent).tolist()
         drift = ((solved.curve.values - given)[0].abs() / self._scales(field, span)).tolist()
-        return Solved(solved, seen, (first, last), bool(has_stalled), max(drift, default=0.0))
+        return Solved(solved, seen, (early, late), bool(has_stalled), max(drift, default=0.0))
 
     def _next(
         self, now: Solved, target: float, cut: float, in_defect: bool, growth: float = 1

@@ -122,7 +122,9 @@ class Survey:
     @cached_property
     def missed(self) -> Missed:
         samples = self.x[None, :: 1 + len(self.x) // 64]
-        return Missed.of(self.system, self.field, samples, self.top_speed / self.extent)
+        return Missed.of(
+            self.system, self.field, samples, samples.new_tensor([self.top_speed / self.extent])
+        )
 
     def space_scale(self, in_defect: bool) -> float:
         """What the residual that the spatial grid misses, or its effect, is relative to."""

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 
 from torchorb.equations.base import VectorField
+from torchorb.equations.sweeps import Sweep
 from torchorb.errors import InputError
 from torchorb.refinement.state import Attempt
 from torchorb.runtime.usercode import relative_gap
-from torchorb.solvers.iterate import Sweep
 from torchorb.solvers.problem import CurveProblem
 
 Group = Sequence[tuple[Attempt, CurveProblem]]

@@ -1,11 +1,20 @@
 """The bookkeeping shared by everything that has one row per member."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from functools import cache
+from operator import attrgetter
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+_names: Callable[[Any], tuple[str, ...]] = cache(lambda kind: tuple(f.name for f in fields(kind)))
 
 
 @dataclass(frozen=True)
@@ -17,23 +26,41 @@ class Batched:
 
     @classmethod
     def combine(cls, function: Callable[..., Tensor], *records: Self) -> Self:
-        def merged(name: str) -> Any:
-            parts = [getattr(record, name) for record in records]
-            if isinstance(parts[0], Batched):
-                return parts[0].combine(function, *parts)
-            return function(*parts) if isinstance(parts[0], Tensor) else parts[0]
-
-        return cls(**{field.name: merged(field.name) for field in fields(cls)})
+        merged: dict[str, Any] = {}
+        for name in _names(cls):
+            first, *others = map(attrgetter(name), records)
+            if isinstance(first, Batched):
+                first = first.combine(function, first, *others)
+            elif isinstance(first, Tensor):
+                first = function(first, *others)
+            merged[name] = first
+        return cls(**merged)
 
     @classmethod
     def concatenate(cls, records: Sequence[Self]) -> Self:
+        if len(records) == 1:
+            return records[0]
         return records[0].combine(lambda *parts: torch.cat(parts), *records)
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(getattr(self, _names(type(self))[0]))
 
     def select(self, members: slice | Sequence[int] | Tensor) -> Self:
         return self.combine(lambda part: part[members], self)
+
+    def apart(self) -> list[Self]:
+        """Each member as a batch of one. They are copies, so none keeps the whole batch alive."""
+        if (count := len(self)) == 1:
+            return [self]
+        columns: list[Sequence[Any]] = []
+        for name in _names(type(self)):
+            if isinstance(part := getattr(self, name), Batched):
+                columns.append(part.apart())
+            elif isinstance(part, Tensor):
+                columns.append(torch.split_copy(part, 1))  # type: ignore
+            else:
+                columns.append([part] * count)
+        return list(map(type(self), *columns))
 
     def to(self, device: torch.device) -> Self:
         return self.combine(lambda part: part.to(device), self)
@@ -45,6 +72,28 @@ class Batched:
             self,
             other,
         )
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, in the order in which each key first occurs."""
+    positions: dict[Hashable, list[int]] = defaultdict(list)
+    for index, key in enumerate(keys):
+        positions[key] += [index]
+    return list(positions.values())
+
+
+def by_groups(
+    keys: Iterable[Hashable], work: Callable[[list[int]], Iterable[Result]]
+) -> list[Result]:
+    """Call `work` once with the positions of each key; return its results in the keys' order."""
+    results: dict[int, Result] = {}
+    for positions in groups(keys):
+        results.update(zip(positions, work(positions), strict=True))
+    return [results[index] for index in range(len(results))]
+
+
+def picked(items: Sequence[Item], positions: Iterable[int]) -> list[Item]:
+    return [items[index] for index in positions]
 
 
 def per_member(values: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """Runs a method on a pool of members: finished ones leave and waiting ones take their places."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
@@ -86,10 +85,23 @@ class StopRule:
 
 @dataclass(frozen=True)
 class Finished:
-    member: int
-    curve: Curves
-    stop: Stop
-    history: np.ndarray
+    """A batch after a run, in the order of its starts."""
+
+    curves: Curves
+    """On the host."""
+    stops: np.ndarray
+    """Each member's `Stop`."""
+    readings: np.ndarray
+    """Those of all checks, member after member; each member's begin with that of its start."""
+    bounds: np.ndarray
+    """Member i has the readings from bounds[i] to bounds[i + 1]."""
+
+    @property
+    def last(self) -> np.ndarray:
+        return self.readings[self.bounds[1:] - 1]
+
+    def history(self, member: int) -> np.ndarray:
+        return self.readings[self.bounds[member] : self.bounds[member + 1]]
 
 
 Watcher = Callable[[np.ndarray, np.ndarray, Callable[[], Curves]], None]
@@ -115,7 +127,7 @@ class _Pool:
         table = torch.cat(parts, dim=1).cpu().numpy()  # host read
         return np.column_stack([iterations, table]).view(READING)[:, 0]
 
-    def add(self, members: list[int], starts: Start) -> np.ndarray:
+    def add(self, members: np.ndarray, starts: Start) -> np.ndarray:
         state = self.method.start(self.problem.start(starts))
         entries = np.zeros(len(members), self.ledger.dtype)
         readings = self.read(state, entries["iteration"])
@@ -144,27 +156,27 @@ class _Pool:
 def run(
     problem: CurveProblem,
     method: Method,
-    starts: Sequence[Start],
+    starts: Start,
     rule: StopRule,
     capacity: int | None = None,
     watcher: Watcher | None = None,
-) -> Iterator[Finished]:
-    """Yield each member's outcome as it finishes, with at most `capacity` on the device at once.
+) -> Finished:
+    """Advance each member until the rule stops it, with at most `capacity` on the device at once.
 
     If the device runs out of memory, the capacity halves and the evicted members start again.
     """
-    capacity = capacity or len(starts)
-    waiting, pool = deque(range(len(starts))), _Pool(problem, method, rule.patience)
+    count, pool = len(starts), _Pool(problem, method, rule.patience)
+    capacity, waiting, stops = capacity or count, np.arange(count), np.zeros(count, int)
     checks: list[tuple[np.ndarray, np.ndarray]] = []
-    joined: dict[int, int] = defaultdict(int)
-    while waiting or len(pool.ledger):
-        room = min(capacity - len(pool.ledger), len(waiting))
+    joined = np.zeros(count, int)
+    done: list[tuple[np.ndarray, Curves]] = []
+    while len(waiting) or len(pool.ledger):
+        members = waiting[: capacity - len(pool.ledger)]
         try:
-            if room:
-                members = [waiting[i] for i in range(room)]
-                first = pool.add(members, Start.concatenate([starts[i] for i in members]))
-                joined.update((waiting.popleft(), len(checks)) for _ in members)
-                checks.append((np.array(members), first))
+            if len(members):
+                part = starts if len(members) == count else starts.select(members.tolist())
+                checks.append((members, pool.add(members, part)))
+                joined[members], waiting = len(checks) - 1, waiting[len(members) :]
             readings = pool.advance()
         except (RuntimeError, MemoryError) as error:
             attempted = min(capacity, len(pool.ledger) + len(waiting))
@@ -172,21 +184,37 @@ def run(
                 raise
             capacity = attempted // 2
             if len(pool.ledger) > capacity:
-                waiting.extendleft(pool.ledger["member"][capacity:].tolist())
+                waiting = np.r_[pool.ledger["member"][capacity:], waiting]
                 pool.keep(np.arange(capacity))
             continue
-        ledger = pool.ledger
+        ledger, point = pool.ledger, pool.state.point
         checks.append((ledger["member"].copy(), readings))
         if watcher:
-            watcher(ledger["member"], readings, partial(problem.curves, pool.state.point))
-        stops = rule(readings, ledger)
+            watcher(ledger["member"], readings, partial(problem.curves, point))
+        stops[ledger["member"]] = now = rule(readings, ledger)
         ledger["cost"] = np.column_stack([ledger["cost"][:, 1:], readings["cost"]])
-        if not stops.any():
-            continue
-        rows = np.flatnonzero(stops)
-        curves = problem.curves(pool.state.point.select(rows.tolist())).to(CPU)
-        pool.keep(np.flatnonzero(stops == Stop.RUNNING))
-        for index, row in enumerate(rows):
-            member = int(ledger["member"][row])
-            history = np.concatenate([r[m == member] for m, r in checks[joined[member] :]])
-            yield Finished(member, curves.select([index]), Stop(stops[row]), history)
+        if now.all():
+            done.append((ledger["member"], problem.curves(point).to(CPU)))
+            pool.ledger = ledger[:0]
+        elif len(rows := np.flatnonzero(now)):
+            curves = problem.curves(point.select(rows.tolist())).to(CPU)
+            done.append((ledger["member"][rows], curves))
+            pool.keep(np.flatnonzero(now == Stop.RUNNING))
+    return _in_order(done, stops, checks, joined)
+
+
+def _in_order(
+    done: list[tuple[np.ndarray, Curves]],
+    stops: np.ndarray,
+    checks: list[tuple[np.ndarray, np.ndarray]],
+    joined: np.ndarray,
+) -> Finished:
+    """Readings from before the check at which a member last `joined` are left out."""
+    curves = Curves.concatenate([part for _, part in done])
+    if len(stops) > 1:
+        curves = curves.select(np.concatenate([members for members, _ in done]).argsort().tolist())
+    members, readings = (np.concatenate(parts) for parts in zip(*checks, strict=True))
+    numbers = np.repeat(np.arange(len(checks)), [len(each) for each, _ in checks])
+    kept = np.flatnonzero(numbers >= joined[members])
+    kept = kept[members[kept].argsort(kind="stable")]
+    return Finished(curves, stops, readings[kept], np.r_[0, np.bincount(members[kept]).cumsum()])

@@ -4,16 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import Free, VectorField, named
+from torchorb.equations.base import Free, VectorField
+from torchorb.equations.sweeps import Sweep
 from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.meshes.base import Mesh
 from torchorb.meshes.curves import Curves
+from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched
 from torchorb.solvers.levenberg import Rows
@@ -32,17 +34,29 @@ class Anchor(Batched):
 
 
 @dataclass(frozen=True)
-class Sweep(Batched):
-    """Fixed parameters that differ between members."""
+class Conditions(Batched, ABC):
+    """What the first and last state of each curve must meet, where they are unknowns too."""
 
-    values: Tensor
-    """(batch, names)."""
-    names: tuple[str, ...]
-    norms: Tensor
-    """Each member's norm of a state over that of the shared field, whose domain may differ."""
+    @property
+    @abstractmethod
+    def is_ring(self) -> bool:
+        """Whether they tie the last state to the first."""
 
-    def named(self) -> Free:
-        return named(self.names, self.values)
+    def in_units(self, units: Tensor) -> Self:
+        """Prepared for states in (batch, 1, size) units."""
+        return self
+
+    @abstractmethod
+    def residual(self, ends: Tensor, values: Tensor, units: Tensor, free: Free) -> Tensor:
+        """Of (..., batch, 2, size) states, with the curves' `values`: (..., batch, rows)."""
+
+    @abstractmethod
+    def dragged(self, mesh: ElementMesh) -> Tensor:
+        """The share of a change of shift by which each node moves: (batch, nodes)."""
+
+    @abstractmethod
+    def stretches(self, mesh: ElementMesh) -> Tensor:
+        """For each unknown of the clock, how much each element takes: (batch, count, elements)."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,7 @@ class Terms(Batched):
     """Orthonormal directions, (batch, count, 2, size), in which the ends are free to move."""
     anchor: Anchor | None = None
     sweep: Sweep | None = None
+    conditions: Conditions | None = None
 
 
 @dataclass(frozen=True)

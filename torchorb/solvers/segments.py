@@ -5,13 +5,13 @@ curve's `values` are its free parameters, and then a shift along each axis that 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchorb.equations.base import Free, named
+from torchorb.equations.base import Free
 from torchorb.linalg.cg import Operator, dot
 from torchorb.linalg.condensation import Unpinned
 from torchorb.meshes.elements import ElementMesh
@@ -19,25 +19,10 @@ from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
 from torchorb.solvers.extra_unknowns import bordered, end_sections
-from torchorb.solvers.iterate import Iterate, Jacobian, Terms
+from torchorb.solvers.iterate import Conditions, Iterate, Jacobian, Start, Terms
 from torchorb.solvers.levenberg import Model
 from torchorb.solvers.on_elements import OnElements, one_by_one, side_by_side
 from torchorb.solvers.problem import CurveProblem
-
-
-class Conditions(Protocol):
-    @property
-    def is_ring(self) -> bool:
-        """Whether they tie the last state to the first."""
-
-    def rows(self, ends: Tensor, values: Tensor, units: Tensor) -> Tensor:
-        """Of (..., batch, 2, size) states, in (batch, 1, size) units: (..., batch, rows)."""
-
-    def dragged(self, mesh: ElementMesh) -> Tensor:
-        """The share of a change of shift by which each node moves: (batch, nodes)."""
-
-    def stretches(self, mesh: ElementMesh) -> Tensor:
-        """For each unknown of the clock, how much each element takes: (batch, count, elements)."""
 
 
 class Linear(NamedTuple):
@@ -55,20 +40,30 @@ def elements_of(point: Iterate) -> ElementMesh:
 @dataclass(frozen=True, kw_only=True)
 class SegmentProblem(CurveProblem):
     scheme: OnElements
-    conditions: Conditions
 
     def named(self, values: Tensor, terms: Terms | None = None) -> Free:
-        return named(self.free, values[:, : len(self.free)])
+        return super().named(values[:, : len(self.free)], terms)
+
+    def start(self, start: Start) -> Iterate:
+        start = start.to(self.field.device)
+        x, terms = self.field.pack(start.curves.modes), start.terms
+        units = self.field.units(x, terms.time_scale, self.named(start.curves.values, terms))
+        assert terms.conditions is not None
+        conditions = terms.conditions.in_units(
+            torch.ones_like(x[:, :1]) if units is None else units
+        )
+        return super().start(replace(start, terms=replace(terms, conditions=conditions)))
 
     def _sampled(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
         states, velocity = point.mesh.sample(x)
-        residual = self.field.rhs(states, self.named(values)) - velocity
+        residual = self.field.rhs(states, self.named(values, point.terms)) - velocity
         return replace(
             point, x=x, values=values, states=states, velocity=velocity, residual=residual
         )
 
     def end_rows(self, point: Iterate) -> Tensor:
-        return self.conditions.rows(end_sections(point.x), point.values, _units(point))
+        free = self.named(point.values, point.terms)
+        return _conditions(point).residual(end_sections(point.x), point.values, _units(point), free)
 
     def rows(self, point: Iterate) -> Tensor:
         inner = self.scheme.weigh(point, point.x, point.residual)
@@ -83,12 +78,12 @@ class SegmentProblem(CurveProblem):
 
     def _at_ends(self, point: Iterate, *copies: int) -> Linearization:
         """Of the conditions, for flat changes of both ends and then of the values."""
-        size, units = self.field.size, _units(point)
+        size, units, free = self.field.size, _units(point), self.named(point.values, point.terms)
         flat = torch.cat([end_sections(point.x).flatten(1), point.values], dim=1)
 
         def rows(each: Tensor) -> Tensor:
             ends = each[..., : 2 * size].unflatten(-1, (2, size))
-            return self.conditions.rows(ends, each[..., 2 * size :], units)
+            return _conditions(point).residual(ends, each[..., 2 * size :], units, free)
 
         return autodiff.linearize(rows, flat.expand(*copies, *flat.shape).contiguous())
 
@@ -128,9 +123,13 @@ class SegmentProblem(CurveProblem):
         columns = self._at_ends(point, 2 * count).tangent(pad(moves, (0, point.values.shape[1])))
         ends = columns.transpose(0, 1) @ columns.permute(1, 2, 0)
         elements = scheme.coupled_matrices(point, jacobian.blocks, damping, pin)
-        solvers: list[Operator] = [Unpinned(elements, count, ends, self.conditions.is_ring).solve]
+        solvers: list[Operator] = [
+            Unpinned(elements, count, ends, _conditions(point).is_ring).solve
+        ]
         if count < size:  # these decay, so the conditions hold them at the start
-            single = scheme.single_matrices(point, jacobian, damping, self.named(point.values))
+            single = scheme.single_matrices(
+                point, jacobian, damping, self.named(point.values, point.terms)
+            )
             held = torch.diag(pad(weight**-2, (0, 1))).expand(len(single), 2, 2)
             solvers.append(one_by_one(Unpinned(single, 1, held).solve))
         solve = side_by_side(solvers, count)
@@ -139,7 +138,9 @@ class SegmentProblem(CurveProblem):
     def _columns(self, point: Iterate, nodes: Operator, at_ends: Operator) -> Tensor:
         """The change of the rows with each of the values, and then with each stretch."""
         field, scheme, mesh, columns = self.field, self.scheme, elements_of(point), []
-        effect = autodiff.linearize(lambda v: field.rhs(point.states, self.named(v)), point.values)
+        effect = autodiff.linearize(
+            lambda v: field.rhs(point.states, self.named(v, point.terms)), point.values
+        )
         for index, unit in enumerate(torch.eye(point.values.shape[1]).to(point.x)):
             direction = unit.expand_as(point.values)
             outer = at_ends(pad(direction, (2 * field.size, 0)))
@@ -149,12 +150,12 @@ class SegmentProblem(CurveProblem):
                 continue
             axis = self.shift_axes[index - len(self.free)]
             slide = field.pack(field.space.translation_rate(field.unpack(point.x), axis))
-            lift = point.balanced(slide) * self.conditions.dragged(mesh)[..., None]
+            lift = point.balanced(slide) * _conditions(point).dragged(mesh)[..., None]
             moved = nodes((lift * self._node_weights(point)).flatten(1))
             columns.append(moved + pad(outer, (point.residual[0].numel(), 0)))
         flow = scheme.weigh(point, point.x, point.residual + point.velocity)
         others = self.end_rows(point).shape[1]
-        for shares in self.conditions.stretches(mesh).unbind(1):
+        for shares in _conditions(point).stretches(mesh).unbind(1):
             inner = flow.view(len(point), mesh.elements, -1) * shares[..., None]
             columns.append(pad(inner.flatten(1), (0, others)))
         return torch.stack(columns, dim=1)
@@ -164,9 +165,9 @@ class SegmentProblem(CurveProblem):
         x = point.x + point.plain(step.view(point.x.shape) / self._node_weights(point))
         shifts = changes[:, len(self.free) : count].unbind(1)
         for axis, shift in zip(self.shift_axes, shifts, strict=True):
-            amounts = self.conditions.dragged(mesh) * shift[:, None]
+            amounts = _conditions(point).dragged(mesh) * shift[:, None]
             x = field.pack(field.space.translate(field.unpack(x), amounts, axis))
-        growth = (changes[:, None, count:] @ self.conditions.stretches(mesh))[:, 0]
+        growth = (changes[:, None, count:] @ _conditions(point).stretches(mesh))[:, 0]
         retimed = replace(point, mesh=mesh.stretched(growth.clamp(-1, 1).exp()))
         return self.evaluate(retimed, x, point.values + changes[:, :count])
 
@@ -181,10 +182,10 @@ class SegmentProblem(CurveProblem):
 
     def linear(self, point: Iterate, damping: Tensor) -> Linear:
         scheme, jacobian, at_ends = self.scheme, self.jacobian(point), self._at_ends(point)
-        softening = scheme.softening(point, lambda: jacobian, self.named(point.values))
+        softening = scheme.softening(point, lambda: jacobian, self.named(point.values, point.terms))
         point = self._weighed(replace(point, softening=softening))
         nodes, degree = self._node_maps(point, jacobian, at_ends), elements_of(point).degree
-        at_edges = scheme.pin(point, at_zero=not self.conditions.is_ring)
+        at_edges = scheme.pin(point, at_zero=not _conditions(point).is_ring)
         pin = torch.zeros_like(point.x)
         pin[:, degree:-1:degree, : scheme.coupled] = at_edges
         pin, rows = pin.flatten(1), self.rows(point)
@@ -220,6 +221,11 @@ class SegmentProblem(CurveProblem):
 
     def model(self, point: Iterate, damping: Tensor) -> Model:
         return self.linear(point, damping).model
+
+
+def _conditions(point: Iterate) -> Conditions:
+    assert point.terms.conditions is not None
+    return point.terms.conditions
 
 
 def _units(point: Iterate) -> Tensor:
