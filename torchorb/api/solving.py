@@ -28,7 +28,7 @@ from torchorb.ends.finding import Equilibria, find_equilibria
 from torchorb.ends.motions import Motion, Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.io.orbit_file import read_orbit, write_equilibrium
+from torchorb.io.orbit_file import write_equilibrium
 from torchorb.io.search_journal import FolderJournal, record_equilibria
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
@@ -109,17 +109,12 @@ def _solve(
     system: System, requests: Sequence[Request | MovingRequest], settings: Settings, output: Outputs
 ) -> list[Orbit]:
     """Solve the requests that the run folder, if any, does not already hold."""
-    done: dict[str, Orbit] = {}
-    pending = []
-    for request in requests:
-        if output.run and (path := output.run.orbit_path(request.name)).exists():
-            done[request.name] = read_orbit(path)
-            output.observer.note(f"{request.name} is already solved; kept {path}")
-        elif output.run and (path := output.run.checkpoint_path(request.name)).exists():
-            pending.append(replace(request, resume=read_orbit(path)))
-            output.observer.note(f"{request.name}: resuming from its checkpoint")
-        else:
-            pending.append(request)
+    done, checkpoints = output.earlier([request.name for request in requests])
+    pending = [
+        replace(request, resume=checkpoints.get(request.name))
+        for request in requests
+        if request.name not in done
+    ]
     resting = [request for request in pending if isinstance(request, Request)]
     solved = connecting.connect(system, resting, settings, output.observer)
     done |= {request.name: orbit for request, orbit in zip(resting, solved, strict=True)}
@@ -152,10 +147,11 @@ def connect(
                 output.observer.stage("following the ends", len(requests), len(members))
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
-        output.log(system, settings, crowded=len(members) > 100)
         requests = [_as_begun(request, output) for request in requests]
-        output.save(request.name for request in requests)
-        return _solve(system, requests, settings, output)
+        output.follow(system, settings, [request.name for request in requests])
+        orbits = _solve(system, requests, settings, output)
+        output.summarise(orbits)
+    return orbits
 
 
 @frugal

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchorb.api.inputs import load_system
+from torchorb.api.outputs import CROWD
 from torchorb.ends.equilibrium import Equilibrium, holding
 from torchorb.ends.motions import Motion
 from torchorb.equations.base import System
@@ -17,6 +18,7 @@ from torchorb.io.branch_files import read_events
 from torchorb.io.channelflow import write_field
 from torchorb.io.orbit_file import is_orbit_file, read_orbit, read_own_state, write_orbit
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
+from torchorb.io.sweep_table import sweep_of
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
 from torchorb.runtime.threads import frugal
@@ -111,9 +113,10 @@ def plot(
 ) -> list[Path]:
     """Draw an orbit or a run folder; return the pictures, which go beside it unless `out` is given.
 
-    For a run, `orbits=False` draws only its summary: the network or the branch.
+    For a run, `orbits=False` draws only its summary: the network, the branch or the sweep.
+    So does a sweep of over 100 members.
     """
-    from torchorb.report import orbit_figures, run_figures
+    from torchorb.report import orbit_figures, run_figures, sweep_figures
 
     if isinstance(target, Orbit) or not Path(target).is_dir():
         orbit = target if isinstance(target, Orbit) else load_orbit(target)
@@ -130,6 +133,9 @@ def plot(
     elif settings.get("command") == "continue" and found:
         names = [settings["vary"], *settings["free"]]
         pictures.append(run_figures.draw_branch(found, names, read_events(run, names), folder))
+    elif found and (sweep := sweep_of(settings, found)):
+        pictures.append(sweep_figures.draw_sweep(sweep, folder))
+        orbits = orbits and len(sweep.orbits) <= CROWD
     for orbit in found if orbits else []:
         pictures += plot(orbit, out=folder)
     return pictures
