@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import Free, System, named
+from torchorb.equations.base import FIXED, Free, System, named
 from torchorb.errors import InputError
 from torchorb.runtime.batched import Batched, picked
+from torchorb.runtime.devices import CPU
 from torchorb.runtime.usercode import relative_gap
 
 _ROUNDING = 1e-10  # between two ways of evaluating f
@@ -55,6 +56,13 @@ class Sweep(Batched):
 def parameter_table(systems: Sequence[System]) -> np.ndarray:
     """(members, parameters)."""
     return np.array([[*each.parameters.values()] for each in systems]).reshape(len(systems), -1)
+
+
+def common(systems: Sequence[System], device: torch.device = CPU) -> tuple[System, Free]:
+    """One system whose fields serve members of one reference, and what its fields must be given."""
+    if len(systems) == 1:
+        return systems[0], FIXED
+    return systems[0].reference, Sweep.of(systems).to(device).named()
 
 
 def _extremes(table: np.ndarray) -> list[int]:

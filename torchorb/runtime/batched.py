@@ -7,6 +7,7 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Batched:
             first, *others = map(attrgetter(name), records)
             if isinstance(first, Batched):
                 first = first.combine(function, first, *others)
-            elif isinstance(first, Tensor):
+            elif isinstance(first, Tensor | np.ndarray):
                 first = function(first, *others)
             merged[name] = first
         return cls(**merged)
@@ -90,6 +91,15 @@ def by_groups(
     for positions in groups(keys):
         results.update(zip(positions, work(positions), strict=True))
     return [results[index] for index in range(len(results))]
+
+
+def selected(value: Any, members: list[int]) -> Any:
+    """Some members of whatever has one entry for each."""
+    if isinstance(value, Tensor | np.ndarray):
+        return value[members]
+    if isinstance(value, dict):
+        return {key: selected(part, members) for key, part in value.items()}
+    return picked(value, members) if isinstance(value, list) else value.select(members)
 
 
 def picked(items: Sequence[Item], positions: Iterable[int]) -> list[Item]:

@@ -198,56 +198,58 @@ def polish(
     return x
 
 
-def root_error(field: VectorField, x: Tensor) -> Tensor:
+def root_error(field: VectorField, x: Tensor, free: Free = FIXED) -> Tensor:
     """The largest |f_i| at (batch, 1, size) states, over the size that f_i has around them.
 
     That size is taken where each state is: from the Jacobian and, for a multiple root, from a tenth
     further out.
     """
-    rows, columns = field.balance(x)
-    f, size = field.rhs(x), (x / columns).norm(dim=-1, keepdim=True)
-    around = torch.maximum(size / rows, (field.rhs(1.1 * x) - f).abs().nan_to_num(0, 0))
+    rows, columns = field.balance(x, free)
+    f, size = field.rhs(x, free), (x / columns).norm(dim=-1, keepdim=True)
+    around = torch.maximum(size / rows, (field.rhs(1.1 * x, free) - f).abs().nan_to_num(0, 0))
     error = (f.abs() / around).nan_to_num(0, torch.inf)
     return error.where(f.isfinite(), torch.inf).amax((1, 2))
 
 
-def _trivial_radius(field: VectorField, zero: Tensor) -> float:
-    """If zero is a root, within what distance of it states differ by rounding only; else -1.
+def _trivial_radii(field: VectorField, x: Tensor, free: Free) -> Tensor:
+    """If zero is a member's root, within what distance of it states differ by rounding; else -1.
 
     Zero has no size, so it is given the distance, at most one, over which the Jacobian holds.
     """
-    f = field.rhs(zero)
-    if not f.any():
-        return 0.0
-    rows, columns = field.balance(zero)
-    rounding = columns * (rows * f).abs().max()
+    zero = torch.zeros_like(x if free else x[:1])
+    f = field.rhs(zero, free)
+    if not f.any():  # host read
+        return x.new_zeros(len(x))
+    rows, columns = field.balance(zero, free)
+    rounding = columns * (rows * f).abs().amax(-1, keepdim=True)
     step = rounding / (0.1 * SOLVED)
-    here, there = (rows * field.linearize(at).tangent(step) for at in (zero, step))
-    is_root = step.max() <= 1 and (there - here).norm() < 0.1 * here.norm()
-    return 100 * float(rounding.norm()) if is_root else -1.0
+    here, there = (rows * field.linearize(at, free).tangent(step) for at in (zero, step))
+    is_linear = (there - here).norm(dim=(1, 2)) < 0.1 * here.norm(dim=(1, 2))
+    radii = (100 * rounding.norm(dim=(1, 2))).where(is_linear & (step.amax((1, 2)) <= 1), -1)
+    return radii.where(f.any(-1)[:, 0], 0).expand(len(x))
 
 
 def roots_near(
-    field: VectorField, x: Tensor, steps: int = 30, damping: float = 1e-6
+    field: VectorField, x: Tensor, steps: int = 30, damping: float = 1e-6, free: Free = FIXED
 ) -> tuple[Tensor, Tensor]:
     """Polish (batch, 1, size) states; return them, and which are equilibria.
 
     Scales from a distant start say nothing about the end, so a state that has moved far is polished
     again in its own.
     """
-    first, radius = x.norm(dim=(1, 2)), _trivial_radius(field, torch.zeros_like(x[:1]))
-    is_root = first <= radius
+    first, radii = x.norm(dim=(1, 2)), _trivial_radii(field, x, free)
+    is_root = first <= radii
     x = x * ~per_member(is_root)
     going = (~is_root).nonzero()[:, 0]
     for _ in range(_PASSES):
         if not len(going):  # host read
             break
-        before = x[going]
-        after = polish(field, before, steps=steps, damping=damping)
-        error, size = root_error(field, after), after.norm(dim=(1, 2))
+        before, own = x[going], {name: values[going] for name, values in free.items()}
+        after = polish(field, before, own, steps=steps, damping=damping)
+        error, size = root_error(field, after, own), after.norm(dim=(1, 2))
         # A state on its way to zero is never a root relative to its own size.
         has_shrunk = (size < 1e-6 * first[going]) & (error >= SOLVED)
-        is_zero = (size <= radius) | (has_shrunk & (radius >= 0))
+        is_zero = (size <= radii[going]) | (has_shrunk & (radii[going] >= 0))
         found = is_zero | (error < SOLVED)
         x[going], is_root[going] = after * ~per_member(is_zero), found
         has_moved = (after - before).norm(dim=(1, 2)) > size
