@@ -1,24 +1,27 @@
 """Attaching a run folder, TensorBoard and progress bars to a workflow."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchorb.equations.base import System
-from torchorb.io.orbit_file import read_orbit
-from torchorb.io.run_folder import RunFolder, Saver, open_run
+from torchorb.io.orbit_file import read_orbits
+from torchorb.io.run_folder import RunFolder, open_run
+from torchorb.io.saver import Saver
 from torchorb.io.sweep_table import sweep_of, write_table
-from torchorb.refinement.observer import Observer, Observers
+from torchorb.refinement.observer import Observers
 from torchorb.refinement.orbit import Orbit
 from torchorb.refinement.settings import Settings
+from torchorb.report.crowds import CROWD, FEW
 from torchorb.runtime.devices import describe_device
 
+if TYPE_CHECKING:
+    from torchorb.report.progress import Bars
+
 Folder = str | os.PathLike[str]
-CROWD = 100
-"""In a batch of more members than this, each has no TensorBoard run and no picture of its own."""
 
 
 def run_settings(
@@ -43,6 +46,8 @@ class Outputs:
 
     _stack: ExitStack
     observer: Observers
+    _bars: "Bars | None" = None
+    _saver: Saver | None = None
     run: RunFolder | None = None
     _run_settings: Mapping[str, Any] = field(default_factory=dict)
 
@@ -51,42 +56,63 @@ class Outputs:
             self.run = self._stack.enter_context(open_run(Path(out), settings))
             self._run_settings = settings
 
-    def log(self, system: System, settings: Settings, crowded: bool = False) -> None:
-        from torchorb.report.tensorboard import TensorBoard
-
+    def log(
+        self, system: System, settings: Settings, crowded: bool = False, members: Sequence[str] = ()
+    ) -> None:
         for remark in settings.remarks(system):
             self.observer.note(remark)
         if self.run:
-            board = TensorBoard(self.run.path / "tensorboard", settings.method, crowded)
+            from torchorb.report.tensorboard import TensorBoard
+
+            board = TensorBoard(self.run.path / "tensorboard", settings.method, crowded, members)
             self._stack.callback(board.flush)
             self.observer.add(board)
 
-    def save(self, checkpointed: Iterable[str] = ()) -> None:
+    def save(self, checkpointed: Iterable[str] = (), in_groups: bool = False) -> None:
         if self.run:
-            saver = Saver(self.run, checkpointed)
-            self._stack.enter_context(_checkpoint_on_interrupt(saver))
-            self.observer.add(saver, first=True)
+            self._saver = self._stack.enter_context(Saver(self.run, checkpointed, in_groups))
+            self.observer.add(self._saver, first=True)
 
     def follow(self, system: System, settings: Settings, members: Sequence[str]) -> None:
         """Log, checkpoint and save a batch whose members' names are known beforehand."""
-        self.log(system, settings, crowded=len(members) > CROWD)
-        self.save(members)
+        self.log(system, settings, len(members) > CROWD, members)
+        self.save(members, in_groups=len(members) > FEW)
+
+    def _read(self, members: Sequence[str], place: Callable[[str], Path]) -> dict[str, Orbit]:
+        paths = {name: path for name in members if (path := place(name)).exists()}
+        found: dict[str, Orbit] = {}
+        for name, orbit in zip(paths, read_orbits(list(paths.values())), strict=True):
+            found[name] = orbit
+            if len(paths) > FEW:
+                self.observer.stage("reading earlier work", len(found), len(paths))
+        return found
 
     def earlier(self, members: Sequence[str]) -> tuple[dict[str, Orbit], dict[str, Orbit]]:
         """The results and the checkpoints that the run folder holds of these members, by name."""
         done, checkpoints = {}, {}
-        for name in members if self.run else ():
-            assert self.run
-            if (path := self.run.orbit_path(name)).exists():
-                done[name] = read_orbit(path)
-                self.observer.note(f"{name} is already solved; kept {path}")
-            elif (path := self.run.checkpoint_path(name)).exists():
-                checkpoints[name] = read_orbit(path)
+        if self.run:
+            done = self._read(members, self.run.orbit_path)
+            pending = [name for name in members if name not in done]
+            checkpoints = self._read(pending, self.run.checkpoint_path)
+        if len(members) <= FEW:
+            for name, orbit in done.items():
+                self.observer.note(f"{name} is already solved; kept {orbit.file}")
+            for name in checkpoints:
                 self.observer.note(f"{name}: resuming from its checkpoint")
+            return done, checkpoints
+        if done or checkpoints:
+            resuming = f", and {len(checkpoints)} resume from checkpoints" if checkpoints else ""
+            self.observer.note(
+                f"{len(done)} of {len(members)} members are already solved{resuming}"
+            )
+        if self._bars:
+            self._bars.count_members(len(done), len(members))
         return done, checkpoints
 
     def summarise(self, orbits: Sequence[Orbit]) -> None:
         """If the batch is a sweep, write its table and its picture."""
+        if self._saver:
+            self._saver.flush()  # the table must name no file that is not there
         if self.run and (sweep := sweep_of(self._run_settings, orbits)):
             from torchorb.report.sweep_figures import draw_sweep
 
@@ -95,21 +121,11 @@ class Outputs:
 
 
 @contextmanager
-def _checkpoint_on_interrupt(saver: Saver) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        with suppress(OSError):
-            saver.checkpoint()
-        raise
-
-
-@contextmanager
 def outputs(progress: bool, settings: Settings) -> Iterator[Outputs]:
     with ExitStack() as stack:
-        attached: list[Observer] = []
+        bars = None
         if progress:
             from torchorb.report.progress import progress_bars
 
-            attached.append(stack.enter_context(progress_bars(describe_device(settings.device))))
-        yield Outputs(stack, Observers(attached))
+            bars = stack.enter_context(progress_bars(describe_device(settings.device)))
+        yield Outputs(stack, Observers([bars] if bars else []), bars)

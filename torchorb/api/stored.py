@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torchorb.api.inputs import load_system
-from torchorb.api.outputs import CROWD
 from torchorb.ends.equilibrium import Equilibrium, holding
 from torchorb.ends.motions import Motion
 from torchorb.equations.base import System
@@ -21,6 +20,7 @@ from torchorb.io.run_folder import RunFolder, read_json, read_settings
 from torchorb.io.sweep_table import sweep_of
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
+from torchorb.report.crowds import CROWD
 from torchorb.runtime.threads import frugal
 from torchorb.studies import verify as verifying
 
@@ -137,5 +137,6 @@ def plot(
         pictures.append(sweep_figures.draw_sweep(sweep, folder))
         orbits = orbits and len(sweep.orbits) <= CROWD
     for orbit in found if orbits else []:
-        pictures += plot(orbit, out=folder)
+        if np.isfinite(orbit.u).all():
+            pictures += plot(orbit, out=folder)
     return pictures

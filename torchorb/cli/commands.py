@@ -214,7 +214,7 @@ def connect(
     ]
     with _folder(out, f"connect-{loaded.name}") as folder:
         orbits = torchorb.connect(loaded, members, settings, out=folder, progress=True)
-    printing.orbits(orbits, folder, as_json, shown=[*swept, *settings.free])
+    printing.batch(orbits, folder, as_json, shown=[*swept, *settings.free])
     _finish(any(orbit.converged for orbit in orbits))
 
 

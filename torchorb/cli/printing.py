@@ -11,9 +11,14 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchorb.ends.equilibrium import unstable_in_subspace
 from torchorb.ends.finding import Equilibria
-from torchorb.refinement.orbit import Orbit
+from torchorb.io.run_folder import read_settings
+from torchorb.io.sweep_table import PICTURE, TABLE, Sweep, sweep_of
+from torchorb.refinement.orbit import Orbit, Status
+from torchorb.report.crowds import FEW
 from torchorb.studies.branches.records import Branch
 from torchorb.studies.verify import Verification
 
@@ -49,9 +54,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _figure(value: float) -> str:
+def _figure(value: float, form: str = ".1e") -> str:
     """Blank for one that could not be measured."""
-    return "" if math.isnan(value) else f"{value:.1e}"
+    return "" if math.isnan(value) else format(value, form)
 
 
 def _print_json(document: Mapping[str, Any]) -> None:
@@ -113,17 +118,59 @@ def orbits(
     print(*remarks, f"Results are in {folder}", sep="\n")
 
 
+def batch(found: Sequence[Orbit], folder: Path, as_json: bool, shown: Sequence[str]) -> None:
+    """The members of `connect`, one by one; but a sweep of more than a few is summed up."""
+    sweep = None if as_json else sweep_of(read_settings(folder), found)
+    if sweep and len(found) > FEW:
+        _print_sweep(sweep)
+        print(f"Results are in {folder}")
+    else:
+        orbits(found, folder, as_json, shown=shown)
+    if sweep:
+        print(f"The whole sweep is in {folder / TABLE} and {folder / PICTURE}")
+
+
+def _range(values: np.ndarray) -> str:
+    """Blank if they are all missing."""
+    if not len(values := values[~np.isnan(values)]):
+        return ""
+    return " to ".join(dict.fromkeys(f"{each:.6g}" for each in (values.min(), values.max())))
+
+
+def _print_sweep(sweep: Sweep) -> None:
+    """A row for each status, and the advice of the first member that has it."""
+    statuses, rows, remarks = np.array(sweep.statuses), [], []
+    for status in (each for each in Status if each in statuses):
+        members = np.flatnonzero(statuses == status)
+        found = [orbit for member in members if (orbit := sweep.orbits[member])]
+        row: dict[str, Any] = {"status": status, "members": len(members)}
+        *free, (_, arc_length) = sweep.results()
+        for name, values in [*sweep.varied.items(), *free, ("arc length", arc_length)]:
+            row[name] = _range(values[members])
+        errors = [orbit.error for orbit in found if orbit.converged]
+        rows.append(row | {"max error": _figure(np.max(errors)) if errors else ""})
+        advised = [
+            (orbit.file.stem, orbit.advice) for orbit in found if orbit.file and orbit.advice
+        ]
+        for name, advice in advised[:1]:
+            first = f" (the first of {len(advised)})" if len(advised) > 1 else ""
+            remarks.append(f"{name}{first}: {advice}")
+    _print_table(rows)
+    for remark in remarks:
+        print(remark)
+
+
 def _row(orbit: Orbit, shown: Sequence[str]) -> dict[str, Any]:
     row: dict[str, Any] = {"from": orbit.origin, "to": orbit.destination}
     if orbit.domain:
         row["shift"] = f"{orbit.shift:.4g}"
     return row | {
         "status": orbit.status,
-        **{name: f"{orbit.parameters[name]:.10g}" for name in shown},
-        "J_arc": f"{orbit.J_arc:.1e}",
-        "defect": f"{orbit.defect:.1e}",
+        **{name: _figure(orbit.parameters[name], ".10g") for name in shown},
+        "J_arc": _figure(orbit.J_arc),
+        "defect": _figure(orbit.defect),
         "error": _figure(orbit.error),
-        "arc length": f"{orbit.arc_length:.7g}",
+        "arc length": _figure(orbit.arc_length, ".7g"),
         "unstable": "→".join(map(str, orbit.unstable_dimensions)),
         "family": f"dim {orbit.family_dimension}" if orbit.family_dimension else "",
         "N×M" if orbit.N else "M": f"{orbit.N}×{orbit.M}" if orbit.N else orbit.M,

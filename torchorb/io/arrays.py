@@ -12,7 +12,7 @@ import numpy as np
 
 from torchorb.errors import InputError
 from torchorb.io.hdf5_guard import require_walkable
-from torchorb.io.orbit_file import MAX_ARRAY_BYTES, read_dataset
+from torchorb.io.netcdf import MAX_ARRAY_BYTES, read_dataset
 from torchorb.io.text_table import Table, read_tables
 
 MAX_TEXT_BYTES = 2**26

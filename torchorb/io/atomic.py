@@ -3,9 +3,12 @@
 import os
 import re
 import uuid
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 PARTIAL_PATTERN = ".partial-*"
+_WRITERS = 8
 
 
 def write_atomically(path: Path, content: bytes, *, replace: bool = False) -> None:
@@ -28,6 +31,16 @@ def write_atomically(path: Path, content: bytes, *, replace: bool = False) -> No
             partial.replace(path)  # a file system without hard links
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_together(contents: Mapping[Path, bytes], *, replace: bool = False) -> None:
+    """Write each file atomically. Threads share the waits for the disk, which take the longest."""
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        writes = [
+            pool.submit(write_atomically, *item, replace=replace) for item in contents.items()
+        ]
+    for write in writes:
+        write.result()
 
 
 def safe_name(text: str) -> str:

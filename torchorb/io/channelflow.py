@@ -1,16 +1,14 @@
 """Channelflow's NetCDF fields: Velocity_X, _Y and _Z on (Z, Y, X), with y falling from b to a."""
 
-import io
 from pathlib import Path
 
-import h5netcdf
 import h5py
 import numpy as np
 
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.io.hdf5_guard import require_walkable
-from torchorb.io.orbit_file import read_dataset
+from torchorb.io.netcdf import Group, encode, read_dataset
 from torchorb.spaces.polynomials import chebyshev_points
 
 _NAMES = "Velocity_X", "Velocity_Y", "Velocity_Z"
@@ -50,15 +48,12 @@ def read_field(path: Path, domain: tuple[float, ...]) -> np.ndarray | None:
 
 def write_field(u: np.ndarray, domain: tuple[float, ...], path: Path) -> None:
     """From (3, x, y, z), with y rising."""
-    counts, buffer = dict(zip("XYZ", u.shape[1:], strict=True)), io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs["title"] = np.bytes_("FlowField")
-        for (axis, count), length in zip(counts.items(), domain, strict=True):
-            file.attrs[f"N{axis.lower()}"], file.dimensions[axis] = np.int32(count), count
-            places = -chebyshev_points(count) if axis == "Y" else np.arange(count) * length / count
-            file.create_variable(axis, (axis,), data=places)
-        for name, value in {"Lx": domain[0], "Lz": domain[2], "a": -1.0, "b": 1.0}.items():
-            file.attrs[name] = value
-        for name, values in zip(_NAMES, u[:, :, ::-1], strict=True):
-            file.create_variable(name, ("Z", "Y", "X"), data=values.T)
-    write_atomically(path, buffer.getvalue())
+    file = Group({"title": b"FlowField"})
+    for axis, count, length in zip("XYZ", u.shape[1:], domain, strict=True):
+        file.attributes[f"N{axis.lower()}"] = np.int32(count)
+        places = -chebyshev_points(count) if axis == "Y" else np.arange(count) * length / count
+        file.add(axis, (axis,), places)
+    file.attributes |= {"Lx": domain[0], "Lz": domain[2], "a": -1.0, "b": 1.0}
+    for name, values in zip(_NAMES, u[:, :, ::-1], strict=True):
+        file.add(name, ("Z", "Y", "X"), values.T)
+    write_atomically(path, encode(file))

@@ -1,22 +1,22 @@
 """Orbit files: NetCDF-4, described in docs/files.md. Reading one never runs code."""
 
-import io
 import json
 import math
+from collections.abc import Iterator, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
-from numpy.lib.recfunctions import unstructured_to_structured
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.motions import Cycle, Wave
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
-from torchorb.io.hdf5_guard import require_walkable
+from torchorb.io.hdf5_guard import read_in_child, require_walkable
+from torchorb.io.netcdf import Group, encode, read_attributes, read_dataset
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.orbit import HISTORY, EndRecord, Orbit, Status
 from torchorb.refinement.span_orbits import record_of
@@ -24,7 +24,6 @@ from torchorb.spaces.polynomials import positions
 
 FORMAT_VERSION = 3
 """The newest that can be read. A file gets the oldest version that can hold it."""
-MAX_ARRAY_BYTES = 2**32
 MAX_DEGREE = 16
 _NUMBERS = ("S", "s0", "J_arc", "defect", "arc_length")
 _OPTIONAL = {
@@ -41,26 +40,34 @@ _OPTIONAL = {
 
 
 def _add_state_axes(
-    file: Any, shape: tuple[int, ...], domain: tuple[float, ...], walls: tuple[bool, ...]
+    group: Group, shape: tuple[int, ...], domain: tuple[float, ...], walls: tuple[bool, ...]
 ) -> tuple[str, ...]:
     names = (*["component"] * (len(shape) - len(domain)), *"xyz"[: len(domain)])
     for name, count in zip(names, shape, strict=True):
-        axis, file.dimensions[name] = "xyz".find(name), count
+        axis = "xyz".find(name)
         data = np.arange(count) if axis < 0 else positions(count, domain[axis], walls[axis])
-        file.create_variable(name, (name,), data=data - (name == "y" and len(domain) == 3))
+        group.add(name, (name,), data - (name == "y" and len(domain) == 3))
     if any(walls):
-        file.attrs["walls"] = json.dumps(walls)
+        group.attributes["walls"] = json.dumps(walls)
     return names
 
 
-def _add_header(
-    file: Any, system: str, parameters: dict[str, float], domain: Any, format_version: int = 1
-) -> None:
-    file.attrs["format_version"] = format_version
-    file.attrs["torchorb_version"] = version("torchorb")
-    file.attrs["system"] = system
-    file.attrs["parameters"] = json.dumps(parameters)
-    file.attrs["domain"] = json.dumps(domain)
+@cache
+def _own_version() -> str:
+    return version("torchorb")
+
+
+def _new_file(
+    system: str, parameters: dict[str, float], domain: Any, format_version: int = 1
+) -> Group:
+    header = {
+        "format_version": format_version,
+        "torchorb_version": _own_version(),
+        "system": system,
+        "parameters": json.dumps(parameters),
+        "domain": json.dumps(domain),
+    }
+    return Group(header)
 
 
 def _version_for(orbit: Orbit) -> int:
@@ -71,34 +78,33 @@ def _version_for(orbit: Orbit) -> int:
     return 1 if is_plain and orbit.status != Status.NEAR_MISS else 2
 
 
-def _write_end(
-    group: Any, record: EndRecord, domain: tuple[float, ...], walls: tuple[bool, ...]
+def _add_end(
+    group: Group, record: EndRecord, domain: tuple[float, ...], walls: tuple[bool, ...]
 ) -> None:
-    group.attrs["kind"], group.attrs["motion"] = record.kind, json.dumps(record.motion)
-    group.dimensions["t"] = len(record.times)
-    group.create_variable("t", ("t",), data=record.times)
+    group.attributes |= {"kind": record.kind, "motion": json.dumps(record.motion)}
+    group.add("t", ("t",), record.times)
     axes = _add_state_axes(group, record.u.shape[1:], domain, walls)
-    group.create_variable("u", ("t", *axes), data=record.u)
+    group.add("u", ("t", *axes), record.u)
 
 
 def write_motion(end: Wave | Cycle, path: Path) -> None:
-    system, space, buffer = end.system, end.system.space(), io.BytesIO()
+    system, space = end.system, end.system.space()
     is_wave = isinstance(end, Wave)
     names = ("speed", "frequency") if is_wave else ("period", "shift")
     values = end.eigenvalues if isinstance(end, Wave) else end.multipliers
-    with h5netcdf.File(buffer, "w") as file:
-        _add_header(file, system.name, system.parameters, space.domain, 3)
-        _write_end(file, record_of(end), space.domain, space.walls)
-        for name in ("label", "energy", "unstable_dimension", "defect", "error", *names):
-            file.attrs[name] = getattr(end, name)
-        file.dimensions[kind := "eigenvalue" if is_wave else "multiplier"] = len(values)
-        file.create_variable(f"{kind}_real", (kind,), data=values.real)
-        file.create_variable(f"{kind}_imag", (kind,), data=values.imag)
-    write_atomically(path, buffer.getvalue())
+    file = _new_file(system.name, system.parameters, space.domain, 3)
+    _add_end(file, record_of(end), space.domain, space.walls)
+    for name in ("label", "energy", "unstable_dimension", "defect", "error", *names):
+        file.attributes[name] = getattr(end, name)
+    kind = "eigenvalue" if is_wave else "multiplier"
+    file.add(f"{kind}_real", (kind,), values.real)
+    file.add(f"{kind}_imag", (kind,), values.imag)
+    write_atomically(path, encode(file))
 
 
 def _read_end(group: h5py.Group) -> EndRecord:
-    kind, motion = (_attribute(group.attrs[name]) for name in ("kind", "motion"))
+    attrs = read_attributes(group)
+    kind, motion = attrs["kind"], attrs["motion"]
     u, times = (read_dataset(group, name).astype(float) for name in ("u", "t"))
     if kind not in ("equilibrium", "wave", "cycle") or not np.isfinite(u).all():
         raise InputError("an end is no finite equilibrium, wave or cycle")
@@ -127,80 +133,59 @@ def read_own_state(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
     try:
         require_walkable(path)
         with h5py.File(path, "r") as file:
-            u, domain = read_dataset(file, "u"), json.loads(_attribute(file.attrs["domain"]))
+            u, domain = read_dataset(file, "u"), json.loads(read_attributes(file)["domain"])
             return u[0] if "motion" in file.attrs else u, tuple(map(float, domain))
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
         raise InputError(f"{path}: not a file of an orbit or a state that torchorb wrote") from None
 
 
+def encode_orbit(orbit: Orbit) -> bytes:
+    """The content of its file."""
+    file = _new_file(orbit.system, orbit.parameters, orbit.domain, _version_for(orbit))
+    attributes = file.attributes
+    attributes["mesh"] = orbit.mesh
+    if orbit.edges is not None:
+        attributes["degree"] = (orbit.M - 1) // (len(orbit.edges) - 1)
+    attributes["parameter_errors"] = json.dumps(orbit.parameter_errors)
+    attributes["unstable_dimensions"] = json.dumps(orbit.unstable_dimensions)
+    if orbit.names:
+        attributes["names"] = json.dumps(orbit.names)
+    attributes["status"] = str(orbit.status)
+    attributes["settings"] = json.dumps(orbit.settings)
+    for name in _NUMBERS:
+        attributes[name] = float(getattr(orbit, name))
+    for name, (key, kind) in _OPTIONAL.items():
+        if getattr(orbit, name) != "":
+            attributes[key] = kind(getattr(orbit, name))
+    file.add("s", ("s",), orbit.s)
+    axes = ("s", *_add_state_axes(file, orbit.u.shape[1:], orbit.domain, orbit.walls))
+    file.add("u", axes, orbit.u)
+    if orbit.guess is not None:
+        file.add("guess", axes, orbit.guess)
+    for name, values in orbit.observables.items():
+        file.add(f"mean_{safe_name(name)}", ("s",), values)
+    for name, record in zip(("origin", "destination"), orbit.ends or (), strict=False):
+        file.groups[name] = Group()
+        _add_end(file.groups[name], record, orbit.domain, orbit.walls)
+    if len(orbit.history):
+        for name in HISTORY.names or ():
+            file.add(f"history_{name}", ("check",), orbit.history[name])
+    return encode(file)
+
+
 def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
-    # HDF5 handles a full disk badly, so the file is built in memory.
-    buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        _add_header(file, orbit.system, orbit.parameters, orbit.domain, _version_for(orbit))
-        file.attrs["mesh"] = orbit.mesh
-        if orbit.edges is not None:
-            file.attrs["degree"] = (orbit.M - 1) // (len(orbit.edges) - 1)
-        file.attrs["parameter_errors"] = json.dumps(orbit.parameter_errors)
-        file.attrs["unstable_dimensions"] = json.dumps(orbit.unstable_dimensions)
-        if orbit.names:
-            file.attrs["names"] = json.dumps(orbit.names)
-        file.attrs["status"] = str(orbit.status)
-        file.attrs["settings"] = json.dumps(orbit.settings)
-        for name in _NUMBERS:
-            file.attrs[name] = float(getattr(orbit, name))
-        for name, (key, kind) in _OPTIONAL.items():
-            if getattr(orbit, name) != "":
-                file.attrs[key] = kind(getattr(orbit, name))
-        file.dimensions["s"] = len(orbit.u)
-        file.create_variable("s", ("s",), data=orbit.s)
-        axes = ("s", *_add_state_axes(file, orbit.u.shape[1:], orbit.domain, orbit.walls))
-        file.create_variable("u", axes, data=orbit.u)
-        if orbit.guess is not None:
-            file.create_variable("guess", axes, data=orbit.guess)
-        for name, values in orbit.observables.items():
-            file.create_variable(f"mean_{safe_name(name)}", ("s",), data=values)
-        for name, record in zip(("origin", "destination"), orbit.ends or (), strict=False):
-            _write_end(file.create_group(name), record, orbit.domain, orbit.walls)
-        if len(orbit.history):
-            file.dimensions["check"] = len(orbit.history)
-            for name in HISTORY.names or ():
-                file.create_variable(f"history_{name}", ("check",), data=orbit.history[name])
-    write_atomically(path, buffer.getvalue(), replace=replace)
+    write_atomically(path, encode_orbit(orbit), replace=replace)
 
 
 def write_equilibrium(state: Equilibrium, path: Path) -> None:
-    system, buffer = state.system, io.BytesIO()
-    domain = system.space().domain
-    with h5netcdf.File(buffer, "w") as file:
-        _add_header(file, system.name, system.parameters, domain)
-        file.attrs["label"], file.attrs["energy"] = state.label, state.energy
-        file.attrs["unstable_dimension"] = state.unstable_dimension
-        axes = _add_state_axes(file, state.u.shape, domain, system.space().walls)
-        file.create_variable("u", axes, data=state.u)
-        file.dimensions["eigenvalue"] = len(state.eigenvalues)
-        file.create_variable("growth_rate", ("eigenvalue",), data=state.eigenvalues.real)
-        file.create_variable("frequency", ("eigenvalue",), data=state.eigenvalues.imag)
-    write_atomically(path, buffer.getvalue())
-
-
-def read_dataset(file: h5py.Group, name: str) -> np.ndarray:
-    """A numeric array that is stored in this very file and fits in memory."""
-    dataset = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-    if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
-        raise InputError(f"it holds no array {name!r}")
-    if dataset.dtype.kind not in "fiuc" or dataset.shape is None:
-        raise InputError(f"{name!r} is not an array of numbers")
-    if 8 * math.prod(dataset.shape) > MAX_ARRAY_BYTES:
-        raise InputError(f"{name!r} is larger than the limit of {MAX_ARRAY_BYTES >> 30} GiB")
-    return np.asarray(dataset[()])
-
-
-def _attribute(value: Any) -> Any:
-    if isinstance(value, h5py.Empty) or np.size(value) != 1:
-        return ""
-    value = np.asarray(value).item()
-    return value.decode() if isinstance(value, bytes) else value
+    system, space = state.system, state.system.space()
+    file = _new_file(system.name, system.parameters, space.domain)
+    for name in ("label", "energy", "unstable_dimension"):
+        file.attributes[name] = getattr(state, name)
+    file.add("u", _add_state_axes(file, state.u.shape, space.domain, space.walls), state.u)
+    file.add("growth_rate", ("eigenvalue",), state.eigenvalues.real)
+    file.add("frequency", ("eigenvalue",), state.eigenvalues.imag)
+    write_atomically(path, encode(file))
 
 
 def _edges(file: h5py.File, attrs: dict[str, Any], u: np.ndarray) -> np.ndarray | None:
@@ -226,7 +211,8 @@ def _edges(file: h5py.File, attrs: dict[str, Any], u: np.ndarray) -> np.ndarray 
 
 
 def _read(file: h5py.File) -> Orbit:
-    attrs = {key: _attribute(value) for key, value in file.attrs.items()}
+    attrs = read_attributes(file)
+    entries = list(file)
     if float(attrs["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"it has the newer format version {attrs['format_version']}, and this torchorb reads "
@@ -238,12 +224,11 @@ def _read(file: h5py.File) -> Orbit:
         raise InputError(f"u has shape {u.shape}, not (M + 2, state...)")
     if not (0 < numbers["S"] < math.inf and math.isfinite(numbers["s0"])):
         raise InputError(f"S = {numbers['S']} and s0 = {numbers['s0']} are not a time grid")
-    columns = [f"history_{name}" for name in HISTORY.names or ()]
     history = np.zeros(0, HISTORY)
-    if all(column in file for column in columns):
-        table = np.stack([read_dataset(file, column) for column in columns], axis=-1)
-        history = unstructured_to_structured(table, HISTORY)
-    guess = read_dataset(file, "guess") if "guess" in file else None
+    if all(f"history_{name}" in entries for name in HISTORY.names or ()):
+        columns = [read_dataset(file, f"history_{name}") for name in HISTORY.names or ()]
+        history = np.stack(columns, axis=-1).astype(float).view(HISTORY)[..., 0]
+    guess = read_dataset(file, "guess") if "guess" in entries else None
     names = json.loads(attrs.get("names", "[]"))
     domain = tuple(map(float, json.loads(attrs.get("domain", "[]"))))
     walls = tuple(map(bool, json.loads(attrs.get("walls", "[]"))))
@@ -269,10 +254,10 @@ def _read(file: h5py.File) -> Orbit:
         settings=dict(json.loads(attrs.get("settings", "{}"))),
         history=history,
         ends=(_read_end(file["origin"]), _read_end(file["destination"]))
-        if "origin" in file
+        if "origin" in entries
         else None,
         guess=guess if guess is not None and guess.shape == u.shape else None,
-        observables={n[5:]: read_dataset(file, n) for n in file if n.startswith("mean_")},
+        observables={n[5:]: read_dataset(file, n) for n in entries if n.startswith("mean_")},
         **numbers,  # type: ignore[arg-type]
         **{name: kind(attrs[key]) for name, (key, kind) in _OPTIONAL.items() if key in attrs},
     )
@@ -287,6 +272,13 @@ def is_orbit_file(path: Path) -> bool:
         return False
 
 
+def _read_unguarded(path: Path) -> Orbit:
+    with h5py.File(path, "r") as file:
+        orbit = _read(file)
+    orbit.file = path
+    return orbit
+
+
 def read_orbit(path: Path) -> Orbit:
     if not path.is_file():
         raise InputError(
@@ -294,13 +286,22 @@ def read_orbit(path: Path) -> Orbit:
         )
     try:
         require_walkable(path)
-        with h5py.File(path, "r") as file:
-            orbit = _read(file)
+        return _read_unguarded(path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path}: not an orbit file: it lacks {error}") from None
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{path}: truncated, damaged or not an orbit file ({error})") from None
-    orbit.file = path
-    return orbit
+
+
+def read_orbits(paths: Sequence[Path]) -> Iterator[Orbit]:
+    """Like `read_orbit` for each, but with one guarding process for all."""
+    done = 0
+    while done < len(paths):
+        for orbit in read_in_child(_read_unguarded, paths[done:]):
+            done += 1
+            yield orbit
+        if done < len(paths):
+            yield read_orbit(paths[done])  # which says what is wrong, if anything is
+            done += 1

@@ -7,22 +7,18 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchorb.errors import InputError
 from torchorb.io.atomic import PARTIAL_PATTERN, safe_name, write_atomically
-from torchorb.io.orbit_file import read_orbit, write_orbit
-from torchorb.refinement.observer import Observer, Tag
+from torchorb.io.orbit_file import read_orbits, write_orbit
 from torchorb.refinement.orbit import Orbit
 
 FORMAT_VERSION = 2
-CHECKPOINT_SECONDS = 10.0
 SETTINGS = "settings.json"
 _locks: set[int] = set()
 
@@ -87,7 +83,7 @@ class RunFolder:
         return self.path / "progress" / f"{safe_name(name)}.checkpoint"
 
     def orbits(self) -> list[Orbit]:
-        return [read_orbit(path) for path in sorted(self.path.glob("*.nc"))]
+        return list(read_orbits(sorted(self.path.glob("*.nc"))))
 
     def save_orbit(self, name: str, orbit: Orbit) -> None:
         write_orbit(orbit, self.orbit_path(name))
@@ -158,32 +154,3 @@ def open_run(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
     finally:
         _locks.discard(lock)
         os.close(lock)
-
-
-class Saver(Observer):
-    """Writes each result as it becomes final, and running members from time to time."""
-
-    def __init__(self, run: RunFolder, checkpointed: Iterable[str] = ()) -> None:
-        self._run, self._running = run, set(checkpointed)
-        self._latest: Callable[[], list[Orbit]] = list
-        self._due = time.monotonic() + CHECKPOINT_SECONDS
-
-    def checked(
-        self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
-    ) -> None:
-        if any(tag.name in self._running and not tag.trial for tag in tags):
-            self._latest = unfinished
-            if time.monotonic() >= self._due:
-                self.checkpoint()
-
-    def checkpoint(self) -> None:
-        start = time.monotonic()
-        for orbit in self._latest():
-            if (name := orbit.settings["member"]) in self._running:
-                write_orbit(orbit, self._run.checkpoint_path(name), replace=True)
-        # However large the curves, saving takes a small share of the time.
-        self._due = start + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - start))
-
-    def finished(self, name: str, orbit: Orbit) -> None:
-        self._run.save_orbit(name, orbit)
-        self._running.discard(name)

@@ -1,7 +1,9 @@
 """Progress bars and notes on standard error."""
 
 import math
+import re
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -15,9 +17,11 @@ from torchorb.refinement.orbit import Orbit
 _MOST_MEMBER_BARS = 8
 _DIGITS = 8.0
 QUIET_SECONDS = 10.0
+_MOST_LIKE_NOTES = 3
+_NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 
 
-class _Bars(Observer):
+class Bars(Observer):
     """One bar for each stage, and one for each named member that fills as J_arc falls."""
 
     def __init__(self, progress: Progress, greeting: str) -> None:
@@ -25,22 +29,40 @@ class _Bars(Observer):
         self._stages: dict[str, TaskID] = {}
         self._members: dict[str, TaskID] = {}
         self._due = time.monotonic() + QUIET_SECONDS
+        self._finished, self._total = 0, 0
+        self._notes: Counter[str] = Counter()
+
+    def count_members(self, finished: int, total: int) -> None:
+        """From now on one bar counts the members, in place of a bar and a line for each."""
+        self._finished, self._total = finished, total
 
     def greet(self) -> None:
         """Not before solving begins, so that bad input gets one line and no more."""
         if greeting := self._greeting:
             self._greeting = ""
-            self.note(greeting)
+            self._print(greeting)
 
     def _now_and_then(self, text: str) -> None:
         """A log shows no bars, and must not be silent for long."""
         if not self._progress.console.is_terminal and time.monotonic() >= self._due:
             self.greet()
-            self.note(f"... {text}")
+            self._print(f"... {text}")
 
-    def note(self, text: str) -> None:
+    def _print(self, text: str) -> None:
         self._progress.console.print(text, markup=False, highlight=False, soft_wrap=True)
         self._due = time.monotonic() + QUIET_SECONDS
+
+    def note(self, text: str) -> None:
+        """Of a large batch's notes that differ only in numbers, the first few are shown."""
+        kind = _NUMBER.sub("#", text)
+        self._notes[kind] += bool(self._total)
+        if self._notes[kind] <= _MOST_LIKE_NOTES:
+            self._print(text)
+
+    def close(self) -> None:
+        self.greet()
+        if hidden := sum(max(count - _MOST_LIKE_NOTES, 0) for count in self._notes.values()):
+            self._print(f"{hidden} more notes like those above are not shown")
 
     def stage(self, title: str, done: int, total: int) -> None:
         self._now_and_then(f"{title}: {done}/{total}" if total else f"{title}: step {done}")
@@ -53,7 +75,7 @@ class _Bars(Observer):
         )
 
     def started(self, name: str, settings: object) -> None:
-        if len(self._members) < _MOST_MEMBER_BARS:
+        if not self._total and len(self._members) < _MOST_MEMBER_BARS:
             self._members[name] = self._progress.add_task(name, total=_DIGITS, detail="")
 
     def checked(
@@ -64,6 +86,8 @@ class _Bars(Observer):
             others = f" and {len(tags) - 1} more" * (len(tags) > 1)
             figures = f"step {records[0]['iteration']:.0f}, J_arc {records[0]['J_arc']:.1e}"
             self._now_and_then(f"{tags[0].name}{others}: {figures}")
+        if not self._members:
+            return
         for tag, record in zip(tags, records, strict=True):
             bar = self._members.get(tag.name)
             if bar is not None and record["J_arc"] > 0:
@@ -73,16 +97,21 @@ class _Bars(Observer):
                 self._progress.update(bar, completed=digits, detail=detail)
 
     def finished(self, name: str, orbit: Orbit) -> None:
+        if self._total:
+            self._finished += 1
+            self.stage("members", self._finished, self._total)
+            return
         if name in self._members:
             self._progress.remove_task(self._members.pop(name))
+        defect = "" if math.isnan(orbit.defect) else f", defect {orbit.defect:.1e}"
         error = f", error {orbit.error:.1e}" if orbit.converged else ""
         counts = "→".join(map(str, orbit.unstable_dimensions))
         unstable = f", unstable {counts}" if counts else ""
-        self.note(f"{name}: {orbit.status}, defect {orbit.defect:.1e}{error}{unstable}")
+        self.note(f"{name}: {orbit.status}{defect}{error}{unstable}")
 
 
 @contextmanager
-def progress_bars(greeting: str) -> Iterator[Observer]:
+def progress_bars(greeting: str) -> Iterator[Bars]:
     console = Console(stderr=True)
     text = [
         TextColumn(f"{{task.{part}}}", markup=False) for part in ("description", "fields[detail]")
@@ -97,5 +126,5 @@ def progress_bars(greeting: str) -> Iterator[Observer]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as progress:
-        yield (bars := _Bars(progress, greeting))
-        bars.greet()
+        yield (bars := Bars(progress, greeting))
+        bars.close()

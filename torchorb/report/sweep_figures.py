@@ -153,6 +153,7 @@ def _as_maps(sweep: Sweep, names: Sequence[str], series: Series) -> Figure:
         panels[0].set_ylabel(plain(names[1]))
     for axes in grid[-1]:
         axes.set_xlabel(plain(names[0]))
+        axes.locator_params("x", nbins=5)
     return figure
 
 

@@ -2,126 +2,149 @@
 
 Each member is a TensorBoard run with the same tags, so that one chart overlays them. The viewer
 fails near 2,000 runs; a crowded job therefore keeps its members as tags of one run, overlaid
-under Custom Scalars, and only its results get runs of their own. Events are appended directly,
-because a SummaryWriter holds a thread and an open file for every run.
+under Custom Scalars, and only its results, or a sample of them, get runs of their own.
 """
 
-import io
+import math
 import re
 import time
-import uuid
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.plugins.custom_scalar import layout_pb2
-from tensorboard.plugins.custom_scalar import metadata as custom_scalar
-from tensorboard.plugins.text.summary_v2 import text_pb
-from tensorboard.summary.writer.record_writer import RecordWriter
-from tensorboard.util.tensor_util import make_tensor_proto
+from tensorboard.plugins.custom_scalar.metadata import CONFIG_SUMMARY_TAG
 
 from torchorb.io.atomic import safe_name
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
+from torchorb.report.crowds import CROWD, sample
+from torchorb.report.event_files import EventFiles
 from torchorb.report.thumbnail import thumbnail
 
 _FLUSH_SECONDS = 1.0
-_CROWD = "all_members"
+_MOST_RUNS = 1000  # half of what the viewer fails at
+_SHARED_RUN = "all_members"
+_RESULT = (
+    "origin destination shift symmetry status defect error arc_length N M S parameters device "
+    "advice"
+)
 
 
-def _table(rows: Mapping[str, Any]) -> str:
-    def plain(value: Any) -> str:
-        return "".join(c if c.isalnum() or c == " " else f"&#{ord(c)};" for c in str(value))
+def _plain(value: Any) -> str:
+    """Safe from being read as Markdown or HTML."""
+    return re.sub(r"[^\w ]|_", lambda found: f"&#{ord(found[0])};", str(value))
 
-    return "| setting | value |\n|---|---|\n" + "".join(
-        f"| {plain(k)} | {plain(v)} |\n" for k, v in rows.items()
-    )
+
+def _string(tag: str, plugin: str, content: bytes) -> Any:
+    metadata = SummaryMetadata(plugin_data={"plugin_name": plugin})
+    tensor = TensorProto(dtype="DT_STRING", string_val=[content])
+    return Summary(value=[Summary.Value(tag=tag, metadata=metadata, tensor=tensor)])
+
+
+def _table(tag: str, rows: Mapping[str, Any]) -> Any:
+    lines = "".join(f"| {_plain(key)} | {_plain(value)} |\n" for key, value in rows.items())
+    return _string(tag, "text", f"| setting | value |\n|---|---|\n{lines}".encode())
+
+
+def _charts_of(members: Sequence[str]) -> dict[str, str]:
+    """The title of each member's chart: "0001-0100", "0101-0200" and so on."""
+    charts: dict[str, str] = {}
+    digits = len(str(len(members)))
+    for start in range(0, len(members), CROWD):
+        part = members[start : start + CROWD]
+        charts |= dict.fromkeys(part, f"{start + 1:0{digits}}-{start + len(part):0{digits}}")
+    return charts
 
 
 class TensorBoard(Observer):
-    def __init__(self, folder: Path, method: str, crowded: bool) -> None:
-        self._folder, self._crowded = folder, crowded
+    """`members` are the names of a batch, where those are known beforehand."""
+
+    def __init__(
+        self, folder: Path, method: str, crowded: bool, members: Sequence[str] = ()
+    ) -> None:
+        self._files, self._crowded, self._method = EventFiles(folder), crowded, method
         self._step_tag = "step_size" if method == "descent" else "damping"
-        self._file = f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        self._pending: dict[str, io.BytesIO] = defaultdict(io.BytesIO)
-        self._opened: set[str] = set()
-        self._groups: set[str] = set()
+        self._chart_of = _charts_of(members) if crowded else {}
+        self._sample = sample(members)
+        self._charts: set[str] = set()
+        self._charts_laid_out = 0
+        self._shared_tag = cache(self._new_shared_tag)
         self._due = 0.0
-
-    def _add(self, run: str, summary: Any, step: float = 0) -> None:
-        writer, now = RecordWriter(self._pending[run]), time.time()
-        if run not in self._opened:
-            self._opened.add(run)
-            writer.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
-        writer.write(Event(wall_time=now, step=int(step), summary=summary).SerializeToString())
-
-    def _add_scalars(self, run: str, record: np.void, tags: Mapping[str, str]) -> None:
-        values = [Summary.Value(tag=tag, simple_value=record[name]) for tag, name in tags.items()]
-        self._add(run, Summary(value=values), record["iteration"])
 
     def _add_record(self, name: str, record: np.void) -> None:
         tags = {"J_arc": "J_arc", "J": "J", self._step_tag: "step", "M": "M"}
-        self._add_scalars(safe_name(name), record, tags)
+        summary = Summary()
+        for tag, column in tags.items():
+            summary.value.add(tag=tag, simple_value=record[column])
         if record["J_arc"] > 0:  # TensorBoard's axes start linear, and its tables show 1e-6 as 0
-            digits = Summary.Value(tag="J_arc_log10", simple_value=np.log10(record["J_arc"]))
-            self._add(safe_name(name), Summary(value=[digits]), record["iteration"])
+            summary.value.add(tag="J_arc_log10", simple_value=math.log10(record["J_arc"]))
+        self._files.add(safe_name(name), summary, record["iteration"])
+
+    def _new_shared_tag(self, tag: Tag) -> str:
+        """A search's names are PAIR/MEMBER, and each pair has a chart."""
+        pair, _, member = (f"{tag.name} guess {tag.trial}" if tag.trial else tag.name).rpartition(
+            "/"
+        )
+        chart = self._chart_of.get(tag.name) or safe_name(pair or "all")
+        self._charts.add(chart)
+        return f"members {chart}/{safe_name(member)}"
 
     def _layout(self) -> Any:
         charts = [
-            layout_pb2.Chart(
-                title=group,
-                multiline=layout_pb2.MultilineChartContent(tag=[f"members {re.escape(group)}/"]),
-            )
-            for group in sorted(self._groups)
+            layout_pb2.Chart(title=title, multiline={"tag": [f"members {re.escape(title)}/"]})
+            for title in sorted(self._charts)
         ]
-        layout = layout_pb2.Layout(category=[layout_pb2.Category(title="J_arc", chart=charts)])
-        value = Summary.Value(
-            tag=custom_scalar.CONFIG_SUMMARY_TAG,
-            metadata=custom_scalar.create_summary_metadata(),
-            tensor=make_tensor_proto(layout.SerializeToString()),
-        )
-        return Summary(value=[value])
+        categories = [layout_pb2.Category(title="J_arc", chart=charts)]
+        if self._chart_of:  # the viewer fetches every curve of an open category, one by one
+            categories = [
+                layout_pb2.Category(title=f"J_arc {each.title}", chart=[each], closed=place > 0)
+                for place, each in enumerate(charts)
+            ]
+        layout = layout_pb2.Layout(category=categories).SerializeToString()
+        return _string(CONFIG_SUMMARY_TAG, "custom_scalars", layout)
 
     def flush(self) -> None:
-        while self._pending:
-            run, buffer = self._pending.popitem()
-            (self._folder / run).mkdir(parents=True, exist_ok=True)
-            with (self._folder / run / self._file).open("ab") as file:
-                file.write(buffer.getvalue())
+        if len(self._charts) > self._charts_laid_out:
+            self._charts_laid_out = len(self._charts)
+            self._files.add(_SHARED_RUN, self._layout(), len(self._charts))
+        self._files.flush()
         self._due = time.monotonic() + _FLUSH_SECONDS
 
     def started(self, name: str, settings: Mapping[str, Any]) -> None:
-        if not self._crowded:
-            self._add(safe_name(name), text_pb("settings", _table(settings)))
+        if not self._crowded or name in self._sample:
+            self._files.add(safe_name(name), _table("settings", settings))
 
     def checked(
         self, tags: Sequence[Tag], records: np.ndarray, unfinished: Callable[[], list[Orbit]]
     ) -> None:
-        known = len(self._groups)
-        for (name, trial), record in zip(tags, records, strict=True):
-            if self._crowded or trial:
-                group, _, member = (f"{name} guess {trial}" if trial else name).rpartition("/")
-                self._groups.add(group := safe_name(group or "all"))
-                self._add_scalars(_CROWD, record, {f"members {group}/{safe_name(member)}": "J_arc"})
+        by_step: dict[float, Any] = defaultdict(Summary)
+        steps, values = records["iteration"].tolist(), records["J_arc"].tolist()
+        for index, (tag, step, value) in enumerate(zip(tags, steps, values, strict=True)):
+            if self._crowded or tag.trial:
+                by_step[step].value.add(tag=self._shared_tag(tag), simple_value=value)
             else:
-                self._add_record(name, record)
-        if len(self._groups) > known:
-            self._add(_CROWD, self._layout(), len(self._groups))
+                self._add_record(tag.name, records[index])
+        # The viewer drops what it has of a tag when an earlier step follows.
+        for step in sorted(by_step):
+            self._files.add(_SHARED_RUN, by_step[step], step)
         if time.monotonic() >= self._due:
             self.flush()
 
     def finished(self, name: str, orbit: Orbit) -> None:
-        run = safe_name(name)
+        run, is_featured = safe_name(name), not self._sample or name in self._sample
+        if self._crowded and not (is_featured and len(self._files.runs) < _MOST_RUNS):
+            return
         for record in orbit.history if self._crowded else []:
             self._add_record(name, record)
-        picture = Summary.Image(encoded_image_string=thumbnail(orbit))
-        self._add(run, Summary(value=[Summary.Value(tag="orbit", image=picture)]))
-        shown = "origin destination shift symmetry status defect error arc_length N M S parameters"
-        shown += " device advice"
-        result = {key: getattr(orbit, key) for key in shown.split()}
-        self._add(run, text_pb("result", _table(result | {"method": orbit.settings["method"]})))
-        self.flush()
+        result = {key: getattr(orbit, key) for key in _RESULT.split()}
+        self._files.add(run, _table("result", result | {"method": self._method}))
+        if is_featured:
+            picture = Summary.Image(encoded_image_string=thumbnail(orbit))
+            self._files.add(run, Summary(value=[Summary.Value(tag="orbit", image=picture)]))
+            self.flush()
