@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from cases import EXAMPLES, ks_steps
 
 import torchorb
 from torchorb.ends import floquet
+from torchorb.ends.motions import Facts
 
 # Viswanath, Nonlinearity 16 (2003)
 LORENZ_PERIODS = 1.5586522107, 2.3059072639, 3.0235837034
@@ -162,7 +165,7 @@ def test_the_waves_and_shortest_cycles_of_ks(ks, monkeypatch):
     assert exponents == pytest.approx([0.32791, 0, 0, -0.13214], abs=1e-4)
     dense = found[0].multipliers[:4]
     monkeypatch.setattr(floquet, "DENSE_SIZE", 0)
-    matrix_free = found[0]._linearised(())
+    matrix_free = replace(found[0], facts=Facts()).splitting()
     assert abs(np.exp(matrix_free.values[:4] * found[0].period)) == pytest.approx(abs(dense), 1e-3)
     assert not matrix_free.is_exact and len(matrix_free.leaving) == 2
 

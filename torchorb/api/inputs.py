@@ -316,7 +316,10 @@ class Inputs:
             if not member.parameters:
                 return moving
             system = load_system(self.system, member.parameters)
-            first, last = (carried(end, system) for end in (moving.origin, moving.destination))
+            first, last = carried([moving.origin, moving.destination], [system] * 2)
+            if first is None or last is None:
+                lost = moving.destination if first else moving.origin
+                raise InputError(f"{lost.label} cannot be followed to {dict(member.parameters)}")
             return replace(moving, origin=first, destination=last)
         if member.parameters:
             return self._with_own_parameters(member, prefix, free)

@@ -16,7 +16,7 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
-from torchorb.ends.closing import cycle_near
+from torchorb.ends.cycle_refinement import cycle_near
 from torchorb.ends.cycle_search import Cycles, find_cycles, labelled
 from torchorb.ends.finding import MAX_GUESSES
 from torchorb.ends.loops import loop_through

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.closing import closed_by, cycle_near, is_degenerate, periodic
+from torchorb.ends.cycle_refinement import cycle_near
+from torchorb.ends.cycle_solving import closed_by, is_degenerate, periodic
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.loops import ellipses, loop_of
-from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.motions import Cycle, Facts, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import (
     Wanderings,
@@ -68,7 +69,8 @@ def _screened(field: VectorField, level: float | None, loops: Sequence[Cycle]) -
     shifts = shifts_of([each.operation @ base.inverse() for each in loops], field)
     curves = replace(Curves.concatenate([each.curve for each in loops]), values=shifts)
     problem = problem_on(field)
-    closure = periodic(system, field, base, level, field.adopt(curves)[:, 0])
+    levels = None if level is None else shifts.new_full((len(loops),), level)
+    closure = periodic(system, field, base, levels, field.adopt(curves)[:, 0])
     scales = torch.tensor([each.period / 6 for each in loops], dtype=torch.float64)
     point, _ = settle(problem, start_of(problem, curves, closure, scales), _SCREENING)
     misfit, truncation, _ = problem.scheme.misfit(point)
@@ -149,7 +151,7 @@ class _Search:
         for loop, parts in zip(new, on_all_cores(partial(_refined, self.level), new), strict=True):
             number = None
             if parts is not None:
-                cycle = replace(loop, **parts)
+                cycle = replace(loop, **parts, facts=Facts())
                 alike = (i for i, each in enumerate(self.cycles) if is_same(each, cycle, 1e-4))
                 if (number := next(alike, len(self.cycles))) == len(self.cycles):
                     self.cycles.append(cycle)

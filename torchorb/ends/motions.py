@@ -1,9 +1,14 @@
-"""Ends that move: travelling waves and cycles. An equilibrium can stand among them as a wave."""
+"""Ends that move: travelling waves and cycles. An equilibrium can stand among them as a wave.
+
+Each is a light handle. `states_at` and `linearise` do the arithmetic for any number of them.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,87 +18,39 @@ from torchorb.ends import floquet
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.segments import mesh_of
 from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, spectrum
-from torchorb.equations.base import System, VectorField
-from torchorb.equations.frames import in_frame, slides
+from torchorb.ends.splitting import Splitting, splittings
+from torchorb.equations.base import Free, System, VectorField
+from torchorb.equations.frames import group_tangents, in_frame
+from torchorb.equations.sweeps import Sweep
+from torchorb.errors import InputError
 from torchorb.meshes.curves import Curves
-from torchorb.spaces.base import Resolution, States
+from torchorb.runtime.batched import by_groups, groups, picked
+from torchorb.runtime.devices import CPU
+from torchorb.spaces.actions import act_each, composed, power, pulled_back
+from torchorb.spaces.base import Resolution, Space, States, finest
 from torchorb.symmetry.operations import Generators, Operation
 
-_NEUTRAL_MULTIPLIER = 1e-4  # the accuracy of a double one, as a conserved quantity gives
-_NEUTRAL_RATE = 1e-6  # of the leading eigenvalues
+JACOBIAN_ENTRIES = 2**24
+"""The most that are held at once, which bounds the members in one pass."""
+_UNIFORM = 1e-7  # of a state: a shorter group tangent is rounding, and the state does not move
 
 
-class Splitting(NamedTuple):
-    """The linearised flow at an end's state, within a subspace. Directions are modes, as rows."""
+@dataclass(eq=False)
+class Facts:
+    """What is known of a solution as it was found. All its placed copies share one of these."""
 
-    values: np.ndarray
-    """Rates of growth, by falling real part."""
-    neutral: np.ndarray
-    trivial: np.ndarray
-    """The neutral ones that only move along the end."""
-    vectors: Tensor
-    """The real and the imaginary parts of the eigenvectors: (2, count, modes)."""
-    leaving: Tensor
-    """They span the unstable directions."""
-    normals: Tensor
-    """They span what is normal to the stable directions."""
-    resolution: Resolution
-    is_exact: bool = True
-    """A large state has no left eigenvectors at hand, so its normals are only a stand-in."""
-
-
-def _trivial(values: np.ndarray, matrix: Tensor, tangents: Tensor) -> np.ndarray:
-    """Which eigenvalues belong to the tangents; under a mirror, a translation has -1."""
-    _, sizes, span = torch.linalg.svd(tangents, full_matrices=False)
-    span, trivial = span[sizes > 1e-6 * sizes.sum()], np.zeros(len(values), bool)
-    for own in np.linalg.eigvals((span @ matrix @ span.T).numpy()):
-        trivial[np.where(trivial, np.inf, abs(values - own)).argmin()] = True
-    return trivial
-
-
-def _split(
-    field: VectorField, basis: Tensor | None, matrix: Tensor, tangents: Tensor, period: float
-) -> Splitting:
-    """`matrix` is the Jacobian, or with a period the map round a cycle, within a basis if given."""
-    from scipy.linalg import schur
-
-    def rates_of(values: np.ndarray) -> np.ndarray:
-        return np.log(np.where(values, values, 1e-300) + 0j) / period if period else values + 0j
-
-    values, vectors = np.linalg.eig(matrix.numpy())
-    rates = rates_of(values)
-    order = np.lexsort((-rates.imag, -rates.real))
-    rates, vectors = rates[order], vectors.T[order].astype(complex)
-    trivial = _trivial(values[order], matrix, tangents if basis is None else tangents @ basis.T)
-    noise = _NEUTRAL_MULTIPLIER / period if period else _NEUTRAL_RATE * abs(rates[:10]).max()
-    neutral = trivial | (abs(rates.real) <= noise)
-    edge = max(noise, 1.01 * abs(rates[neutral].real).max(initial=0))
-
-    def spanning(entries: np.ndarray, least: float) -> np.ndarray:
-        def is_wanted(real: float, imaginary: float) -> bool:
-            return bool(rates_of(np.array(complex(real, imaginary))).real > least)
-
-        _, columns, count = schur(entries, sort=is_wanted)
-        return columns[:, :count].T
-
-    def as_modes(rows: np.ndarray) -> Tensor:
-        x = torch.from_numpy(np.ascontiguousarray(rows))
-        return field.unpack(x if basis is None else x @ basis)
-
-    entries = matrix.numpy()
-    return Splitting(
-        rates, neutral, trivial, as_modes(np.stack([vectors.real, vectors.imag])),
-        as_modes(spanning(entries, edge)),
-        as_modes(spanning(entries.T if basis is None else entries, -edge)),
-        field.space.resolution, basis is None,
-    )  # fmt: skip
+    isotropy: Generators | None = None
+    """The symmetries that fix each of its states."""
+    splittings: dict[Hashable, Splitting | None] = field(default_factory=dict)
+    """By the keys of a subspace's symmetries; None where f has no finite derivative."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Motion(ABC):
-    """A solution that repeats itself up to symmetry, with one state on it marked as at time zero.
+    """An invariant solution that repeats itself up to symmetry, with its state at time zero marked.
 
-    It is held as found, and a `placement` carries it to where it is wanted.
+    It is held as found, and a `placement` carries it to where it is wanted. A copy with other
+    states or parameters needs new `facts`.
     """
 
     system: System = field(repr=False)
@@ -101,42 +58,60 @@ class Motion(ABC):
     defect: float = math.nan
     error: float = math.nan
     placement: Operation | None = field(default=None, repr=False)
-    _splittings: dict[Generators, Splitting] = field(default_factory=dict, repr=False)
+    facts: Facts = field(default_factory=Facts, repr=False)
+    _linearised: dict[Generators, tuple[Splitting, Spectrum]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @property
     @abstractmethod
     def resolution(self) -> Resolution: ...
 
     @property
+    @abstractmethod
+    def marked(self) -> Tensor:
+        """The modes at time zero, before the placement."""
+
+    @property
+    @abstractmethod
+    def layout(self) -> Hashable:
+        """Equal for ends whose tensors can be stacked."""
+
+    @property
     def period(self) -> float:
         """Zero, unless it is a cycle."""
         return 0.0
 
+    @classmethod
     @abstractmethod
-    def _unplaced(self, times: Tensor) -> Tensor: ...
+    def _trajectories(cls, ends: Sequence[Self], times: Tensor) -> Tensor:
+        """For ends of one layout, the modes at (batch, count) times, before the placement."""
 
+    @classmethod
     @abstractmethod
-    def _linearised(self, symmetries: Generators) -> Splitting: ...
+    def _splittings(
+        cls, ends: Sequence[Self], symmetries: Generators, device: torch.device
+    ) -> list[Splitting | None]:
+        """For ends of one layout, before the placement."""
 
     @abstractmethod
     def later(self, duration: float) -> tuple[Self, float]:
-        """With the marked state at least that much later, or earlier; and how much it is."""
-
-    def _placed(self, modes: Tensor, resolution: Resolution) -> Tensor:
-        space = self.system.space(resolution)
-        return modes if self.placement is None else space.act(self.placement, modes)
+        """A copy whose marked state is at least that much later, or earlier; and by how much."""
 
     def states(self, times: Tensor) -> States:
-        return States(self._placed(self._unplaced(times), self.resolution), self.resolution)
+        return States(states_at([self], times[None]).modes[0], self.resolution)
 
     def at(self, times: np.ndarray | list[float]) -> np.ndarray:
         """The states in physical space at any times: (len(times), state...)."""
         wanted = torch.tensor(np.atleast_1d(times), dtype=torch.float64)
         return self.system.to_physical(self.states(wanted)).numpy()
 
-    @property
+    @cached_property
     def modes(self) -> Tensor:
-        return self.states(torch.zeros(1, dtype=torch.float64)).modes[0]
+        """Those of the state at time zero."""
+        if self.placement is None:
+            return self.marked
+        return self.system.space(self.resolution).act(self.placement, self.marked)
 
     @property
     def u(self) -> np.ndarray:
@@ -152,24 +127,27 @@ class Motion(ABC):
         """Even steps over one period, or the one time that a wave needs."""
         return torch.arange(count if self.period else 1).double() * self.period / count
 
+    def _placed_by(self, placement: Operation | None) -> Self:
+        other = object.__new__(type(self))  # `replace` takes ten times as long
+        other.__dict__.update(self.__dict__, placement=placement, _linearised={})
+        other.__dict__.pop("modes", None)
+        return other
+
     def transformed(self, operation: Operation) -> Self:
-        return replace(self, placement=operation @ self.placement if self.placement else operation)
+        return self._placed_by(composed(operation, self.placement))
+
+    def _linearisation(self, symmetries: Generators) -> tuple[Splitting, Spectrum]:
+        if symmetries not in self._linearised:
+            linearise([self], symmetries)
+        if symmetries not in self._linearised:
+            raise InputError(f"f has no finite derivative along {self.label or 'an end'}")
+        return self._linearised[symmetries]
 
     def splitting(self, symmetries: Generators = ()) -> Splitting:
-        if move := self.placement:
-            symmetries = tuple(move.inverse() @ g @ move for g in symmetries)
-        known = (s for key, s in self._splittings.items() if _keys(key) == _keys(symmetries))
-        if (found := next(known, None)) is None:
-            found = self._splittings[symmetries] = self._linearised(symmetries)
-        zero = self._placed(found.vectors.new_zeros(found.vectors.shape[-1]), found.resolution)
-        parts = (found.vectors, found.leaving, found.normals)
-        vectors, leaving, normals = (self._placed(each, found.resolution) - zero for each in parts)
-        return found._replace(vectors=vectors, leaving=leaving, normals=normals)
+        return self._linearisation(symmetries)[0]
 
     def spectrum(self, symmetries: Generators = ()) -> Spectrum:
-        found, coarse = self.splitting(symmetries), self.system.space().coordinates(symmetries)
-        real, imaginary = coarse.adopt(States(found.vectors, found.resolution)).numpy()
-        return Spectrum(found.values, real + 1j * imaginary, found.neutral, found.trivial)
+        return self._linearisation(symmetries)[1]
 
     @property
     def unstable_dimension(self) -> int:
@@ -179,15 +157,28 @@ class Motion(ABC):
     def neutral_dimension(self) -> int:
         return int(self.splitting().neutral.sum())
 
-    def _field_within(self, size: int, symmetries: Generators) -> VectorField:
-        """On its own grid if that has at most so many unknowns, or else on a coarser one."""
-        own = self.system.field(self.resolution, symmetries)
+    def _field_within(self, size: int, symmetries: Generators, device: torch.device) -> VectorField:
+        """The field on its own grid if that has at most so many unknowns, else on a coarser one."""
+        own = self.system.field(self.resolution, symmetries, device)
+        if own.size <= size:
+            return own
         coarser = tuple(map(min, self.resolution, self.system.space().grown(4 / 3)))
-        return own if own.size <= size else self.system.field(coarser, symmetries)
+        return self.system.field(coarser, symmetries, device)
 
 
-def _keys(symmetries: Generators) -> list[object]:
-    return [g.key for g in symmetries]
+def sweep_over(systems: Sequence[System]) -> Sweep:
+    """Each member's parameters, for the fields of the first."""
+    return Sweep.of(systems, systems[0])
+
+
+def _own_parameters(ends: Sequence[Motion], reference: System, device: torch.device) -> Free:
+    return Sweep.of([end.system for end in ends], reference).to(device).named()
+
+
+def _in_passes(ends: Sequence[Motion], entries: int) -> list[slice]:
+    """For members that each need so many entries of Jacobians."""
+    most = max(1, JACOBIAN_ENTRIES // max(entries, 1))
+    return [slice(first, first + most) for first in range(0, len(ends), most)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -205,6 +196,14 @@ class Wave(Motion):
 
     @property
     def resolution(self) -> Resolution:
+        return self.shape.resolution
+
+    @property
+    def marked(self) -> Tensor:
+        return self.shape.modes
+
+    @property
+    def layout(self) -> Hashable:
         return self.shape.resolution
 
     @property
@@ -232,10 +231,13 @@ class Wave(Motion):
         """In the moving frame, by falling real part; of a large state, the leading ones."""
         return self.splitting().values
 
-    def _unplaced(self, times: Tensor) -> Tensor:
-        modes, space = self.shape.modes.expand(len(times), -1), self.system.space(self.resolution)
-        for axis in np.flatnonzero(self.turns).tolist():
-            modes = space.translate(modes, times * self.turns[axis], axis)
+    @classmethod
+    def _trajectories(cls, ends: Sequence[Self], times: Tensor) -> Tensor:
+        modes = torch.stack([end.shape.modes for end in ends]).to(times.device)
+        modes, turns = modes[:, None].expand(*times.shape, -1), np.array([e.turns for e in ends])
+        space = ends[0].system.space(ends[0].resolution)
+        for axis in np.flatnonzero(turns.any(0)).tolist():
+            modes = space.translate(modes, times * times.new_tensor(turns[:, [axis]]), axis)
         return modes
 
     def later(self, duration: float) -> tuple["Wave", float]:
@@ -244,19 +246,54 @@ class Wave(Motion):
         move = self.system.space().translation(self.placed_turns * duration)
         return self.transformed(move), duration
 
-    def _linearised(self, symmetries: Generators) -> Splitting:
-        still = self._field_within(DENSE_SIZE // 2, symmetries)
-        frame = in_frame(still, torch.tensor([self.turns[a] for a in still.shift_axes]).double())
-        x = still.adopt(self.shape)[None, None]
-        tangents = slides(still, x)[0, 0] if still.shift_axes else x[0, :0]
-        tangents = tangents[tangents.norm(dim=1) > 1e-7 * x.norm()]
-        if still.size <= DENSE_SIZE:
-            return _split(still, None, frame.jacobian(x, still.size)[0, 0], tangents, 0.0)
+    @classmethod
+    def _splittings(
+        cls, ends: Sequence[Self], symmetries: Generators, device: torch.device
+    ) -> list[Splitting | None]:
+        field = ends[0]._field_within(DENSE_SIZE // 2, symmetries, device)
+        if field.size > DENSE_SIZE:
+            return [end._leading_splitting(field.space.resolution, symmetries) for end in ends]
+        results = []
+        for part in _in_passes(ends, field.size**2):
+            frame, x, tangents = _in_own_frames(field, ends[part])
+            free = _own_parameters(ends[part], ends[0].system, device)
+            jacobians = frame.jacobian(x, field.size, free)[:, 0]
+            results += splittings(jacobians, tangents, None, field.unpack, field.space.resolution)
+        return results
+
+    def _leading_splitting(
+        self, resolution: Resolution, symmetries: Generators
+    ) -> Splitting | None:
+        """For a large state, within the span of its leading eigenvectors."""
+        frame, x, tangents = _in_own_frames(self.system.field(resolution, symmetries), [self])
         vectors = torch.from_numpy(spectrum(frame, self.shape).vectors)
         _, sizes, basis = torch.linalg.svd(torch.cat([vectors.real, vectors.imag]), False)
         basis = basis[sizes > 1e-6]
-        along = frame.linearize(x.expand(len(basis), 1, -1).contiguous())
-        return _split(still, basis, basis @ along.tangent(basis[:, None])[:, 0].T, tangents, 0.0)
+        along = frame.linearize(x.expand(1, len(basis), -1).contiguous())
+        within = basis @ along.tangent(basis[None]).mT
+        return _split_within(frame, basis, within, tangents, None)
+
+
+def _in_own_frames(field: VectorField, waves: Sequence[Wave]) -> tuple[VectorField, Tensor, Tensor]:
+    """The field as each wave sees it, their (batch, 1, size) states, and their group tangents."""
+    modes = torch.stack([wave.shape.modes for wave in waves])[:, None]
+    x = field.adopt(States(modes, waves[0].resolution))
+    turns = x.new_tensor([wave.turns for wave in waves])[:, list(field.shift_axes)]
+    tangents = group_tangents(field, x[:, 0])
+    does_move = tangents.norm(dim=-1, keepdim=True) > _UNIFORM * x.norm(dim=-1, keepdim=True)
+    return in_frame(field, turns), x, tangents * does_move
+
+
+def _split_within(
+    field: VectorField, basis: Tensor, matrix: Tensor, tangents: Tensor, periods: np.ndarray | None
+) -> Splitting | None:
+    """For one member, whose (1, count, count) matrix acts on the rows of an orthonormal basis."""
+
+    def as_modes(amounts: Tensor) -> Tensor:
+        return field.unpack(amounts @ basis)
+
+    resolution = field.space.resolution
+    return splittings(matrix, tangents @ basis.T, periods, as_modes, resolution, is_exact=False)[0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -272,6 +309,14 @@ class Cycle(Motion):
         return self.curve.resolution
 
     @property
+    def marked(self) -> Tensor:
+        return self.curve.modes[0, 0]
+
+    @property
+    def layout(self) -> Hashable:
+        return self.curve.resolution, self.curve.modes.shape[1], mesh_of(self.curve).degree
+
+    @cached_property
     def period(self) -> float:
         return float(mesh_of(self.curve).edges[0, -1])
 
@@ -302,37 +347,157 @@ class Cycle(Motion):
         """By falling size; of a large state, the leading ones."""
         return np.exp(self.splitting().values * self.period)
 
-    def _power(self, count: int) -> Operation:
-        result, g = self.system.space().identity, self.operation
-        for _ in range(abs(count)):
-            result = result @ (g if count > 0 else g.inverse())
-        return result
-
-    def _unplaced(self, times: Tensor) -> Tensor:
-        laps, space = (times / self.period).floor(), self.system.space(self.resolution)
-        modes = self.curve.at((times - laps * self.period)[None])[0]
-        for lap in laps[laps != 0].unique().tolist():
-            modes[laps == lap] = space.act(self._power(int(lap)), modes[laps == lap])
-        return modes
-
     def later(self, duration: float) -> tuple["Cycle", float]:
         laps = int(math.copysign(math.ceil(abs(duration) / self.period - 1e-9), duration))
-        move = self.placement @ self._power(laps) if self.placement else self._power(laps)
-        return replace(self, placement=move), laps * self.period
+        move = composed(self.placement, power(self.operation, laps))
+        return self._placed_by(move), laps * self.period
 
-    def _linearised(self, symmetries: Generators) -> Splitting:
-        field = self._field_within(floquet.DENSE_SIZE, symmetries)
-        x, home = field.adopt(self.curve)[0], self.operation.inverse()
+    @classmethod
+    def _trajectories(cls, ends: Sequence[Self], times: Tensor) -> Tensor:
+        curves = Curves.concatenate([end.curve for end in ends]).to(times.device)
+        periods, space = mesh_of(curves).edges[:, -1:], ends[0].system.space(curves.resolution)
+        laps = (times / periods).floor()
+        modes, laps = curves.at(times - laps * periods), laps.nan_to_num(0, 0, 0).long()
+        for sense in (1, -1):  # apply g to the power of the laps, one binary digit at a time
+            counts = (sense * laps).clamp_min(0)
+            for digit in range(int(counts.max()).bit_length() if counts.numel() else 0):
+                powers = [power(end.operation, sense << digit) for end in ends]
+                is_due = (counts >> digit) % 2 == 1
+                modes = act_each(space, powers, modes).where(is_due[..., None], modes)
+        return modes
+
+    @classmethod
+    def _splittings(
+        cls, ends: Sequence[Self], symmetries: Generators, device: torch.device
+    ) -> list[Splitting | None]:
+        field = ends[0]._field_within(floquet.DENSE_SIZE, symmetries, device)
+        resolution, results = field.space.resolution, []
+        if field.size > floquet.DENSE_SIZE and resolution:
+            return [end._leading_splitting(resolution, symmetries, device) for end in ends]
+        for part in _in_passes(ends, ends[0].curve.modes.shape[1] * field.size**2):
+            curves = Curves.concatenate([end.curve for end in ends[part]]).to(device)
+            free = _own_parameters(ends[part], ends[0].system, device)
+            mesh, x = mesh_of(curves), field.adopt(curves)
+            columns = field.unpack(floquet.flow_derivative(field, mesh, x, free).mT)
+            inverses = [power(end.operation, -1) for end in ends[part]]
+            monodromy = field.pack(_act_linearly(field.space, inverses, columns)).mT
+            tangents, periods = _along_cycle(field, x, free), mesh.edges[:, -1].cpu().numpy()
+            results += splittings(monodromy, tangents, periods, field.unpack, resolution)
+        return results
+
+    def _leading_splitting(
+        self, resolution: Resolution, symmetries: Generators, device: torch.device
+    ) -> Splitting | None:
+        """For a large state, within a Krylov space of the monodromy matrix."""
+        field = self.system.field(resolution, symmetries, device)
+        x, inverse = field.adopt(self.curve), self.operation.inverse()
 
         def back(states: Tensor) -> Tensor:
-            return field.pack(field.space.act(home, field.unpack(states)))
+            return field.pack(field.space.act(inverse, field.unpack(states)))
 
-        tangents = field.rhs(x[None, :1])[0]
-        if field.shift_axes:
-            tangents = torch.cat([tangents / tangents.norm(), slides(field, x[0]) / x[0].norm()])
-        if field.size > floquet.DENSE_SIZE and self.resolution:
-            return _split(
-                field, *floquet.leading_part(field, x[0], self.period, back), tangents, self.period
-            )
-        columns = floquet.transfer_matrix(field, mesh_of(self.curve), x).T
-        return _split(field, None, (back(columns) - back(0 * columns)).T, tangents, self.period)
+        basis, within = floquet.leading_part(field, x[0, 0], self.period, back)
+        tangents = _along_cycle(field, x, {})
+        return _split_within(field, basis, within[None], tangents, np.array([self.period]))
+
+
+def _along_cycle(field: VectorField, x: Tensor, free: Free) -> Tensor:
+    """f and the group tangents, (batch, count, size), at the first of each member's states."""
+    flow, first = field.rhs(x[:, :1], free), x[:, :1]
+    tangents = group_tangents(field, x[:, 0]) / first.norm(dim=-1, keepdim=True)
+    return torch.cat([flow / flow.norm(dim=-1, keepdim=True), tangents], dim=1)
+
+
+def _act_linearly(space: Space, operations: Sequence[Operation | None], rows: Tensor) -> Tensor:
+    """On (batch, count, modes) directions, which whole turns of angles do not move."""
+    if not space.angles:
+        return act_each(space, operations, rows)
+    images = act_each(space, operations, torch.nn.functional.pad(rows, (0, 0, 1, 0)))
+    return images[:, 1:] - images[:, :1]
+
+
+def states_at(ends: Sequence[Motion], times: Tensor) -> States:
+    """The placed states of each end at its own (batch, count) times: (batch, count, modes).
+
+    They are on the device of the times, and at the finest resolution that any end has.
+    """
+    parts = groups([(end.system.reference, end.layout) for end in ends])
+    common = ends[0].system.space(finest(*(ends[rows[0]].resolution for rows in parts)))
+
+    def placed(some: Sequence[Motion], own_times: Tensor) -> Tensor:
+        modes, resolution = type(some[0])._trajectories(some, own_times), some[0].resolution
+        modes = act_each(common.resized(resolution), [end.placement for end in some], modes)
+        return common.adopt(States(modes, resolution))
+
+    if len(parts) == 1:
+        return States(placed(ends, times), common.resolution)
+    modes = torch.cat([placed(picked(ends, rows), times[rows]) for rows in parts])
+    return States(modes[np.concatenate(parts).argsort().tolist()], common.resolution)
+
+
+def unplaced_splittings(
+    ends: Sequence[Motion], subspaces: Sequence[Generators], device: torch.device = CPU
+) -> list[Splitting | None]:
+    """Of each end as it was found, within its own subspace. Each is computed once."""
+    keys = [tuple(g.key for g in symmetries) if symmetries else () for symmetries in subspaces]
+    missing = {
+        (end.facts, key): row
+        for row, (end, key) in enumerate(zip(ends, keys, strict=True))
+        if key not in end.facts.splittings
+    }
+    due = list(missing.values())
+    for part in groups([(ends[i].system.reference, ends[i].layout, keys[i]) for i in due]):
+        rows = picked(due, part)
+        some, first = picked(ends, rows), rows[0]
+        found = type(some[0])._splittings(some, subspaces[first], device)
+        for end, each in zip(some, found, strict=True):
+            end.facts.splittings[keys[first]] = each
+    return [end.facts.splittings[key] for end, key in zip(ends, keys, strict=True)]
+
+
+def _placed_linearisations(
+    ends: Sequence[Motion], found: Sequence[Splitting], symmetries: Generators
+) -> list[tuple[Splitting, Spectrum]]:
+    """For splittings whose tensors have the same shapes."""
+    system, resolution = ends[0].system, found[0].resolution
+    vectors, placements = torch.stack([each.vectors for each in found]), [e.placement for e in ends]
+    if any(placements):
+        leaving = torch.stack([each.leaving for each in found])
+        parts = [vectors.flatten(1, 2), leaving, torch.stack([each.normals for each in found])]
+        images = _act_linearly(system.space(resolution), placements, torch.cat(parts, dim=1))
+        flat, leaving, normals = images.split([each.shape[1] for each in parts], dim=1)
+        vectors = flat.view_as(vectors)
+        found = [
+            Splitting(*each[:3], vectors[row], leaving[row], normals[row], *each[6:])
+            for row, each in enumerate(found)
+        ]
+    coarse = system.space().coordinates(symmetries).adopt(States(vectors, resolution)).numpy()
+    eigenvectors = coarse[:, 0] + 1j * coarse[:, 1]
+    return [
+        (each, Spectrum(each.values, eigenvectors[row], each.neutral, each.trivial))
+        for row, each in enumerate(found)
+    ]
+
+
+def linearise(ends: Sequence[Motion], symmetries: Generators, device: torch.device = CPU) -> None:
+    """Compute at once what `splitting(symmetries)` and `spectrum(symmetries)` of these ends return.
+
+    An end along which f has no finite derivative is left out, and raises when it is asked.
+    """
+    ends = [end for end in ends if symmetries not in end._linearised]
+    subspaces = [
+        pulled_back(symmetries, end.placement) if symmetries and end.placement else symmetries
+        for end in ends
+    ]
+    every = unplaced_splittings(ends, subspaces, device)
+    ends = [end for end, each in zip(ends, every, strict=True) if each is not None]
+    found = [each for each in every if each is not None]
+    keys = [
+        (end.system.reference, s.resolution, s.vectors.shape, s.leaving.shape, s.normals.shape)
+        for end, s in zip(ends, found, strict=True)
+    ]
+    results = by_groups(
+        keys,
+        lambda rows: _placed_linearisations(picked(ends, rows), picked(found, rows), symmetries),
+    )
+    for end, result in zip(ends, results, strict=True):
+        end._linearised[symmetries] = result

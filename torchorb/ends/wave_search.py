@@ -17,7 +17,7 @@ from torchorb.ends.recurrences import pace, starts_beside, wander
 from torchorb.ends.screening import screened, screening_grid
 from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
 from torchorb.equations.base import System, VectorField
-from torchorb.equations.frames import comoving, in_frame
+from torchorb.equations.frames import Comoving, in_frame
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
@@ -97,7 +97,7 @@ def find_waves(
         return Waves()
     is_cheap, random = system.field().size <= CHEAP_SIZE, np.random.default_rng(seed)
     finer = system if is_cheap else system.starting_at(system.space().grown(1.15))
-    census = Census(comoving(finer), device, progress, "waves")
+    census = Census(Comoving(finer), device, progress, "waves")
     for state in equilibria:
         census.add(census.space.adopt(state), 3)
     first = system.space().resolution

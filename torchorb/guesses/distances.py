@@ -8,7 +8,7 @@ from torchorb.ends.motions import Cycle, Motion
 from torchorb.ends.recurrences import copies, features
 from torchorb.ends.segments import mesh_of
 from torchorb.equations.base import VectorField
-from torchorb.equations.frames import slides
+from torchorb.equations.frames import group_tangents
 
 
 def _landmarks(field: VectorField, end: Motion) -> Tensor:
@@ -29,7 +29,7 @@ def distances(field: VectorField, end: Motion, x: Tensor) -> np.ndarray:
     if tangents:
         tangents[0][:, -1] = tangents[0][:, -2]
     if field.shift_axes:
-        tangents.append(copies(field, slides(field, states)[:, 0])[0])
+        tangents.append(copies(field, group_tangents(field, states)[:, 0])[0])
     own, parts = features(field, field.unpack(x.nan_to_num(1e50))), []
     for rows in own.flatten(0, -2).split(4096):
         index = torch.cdist(rows, targets.flatten(0, 1)).argmin(1)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchorb.ends.closing import cycle_near, polished, wave_at
+from torchorb.ends.closing import corrected, wave_at
+from torchorb.ends.cycle_refinement import cycle_near
 from torchorb.ends.motions import Cycle, Motion, Wave
 from torchorb.ends.segments import mesh_of
 from torchorb.ends.spans import Span
@@ -73,7 +74,7 @@ def motion_of(system: System, record: EndRecord, label: str) -> Motion:
     else:
         rough = wave_at(system, States(states.modes[0], states.resolution))
         turns = (float(record.kind == "wave"),) * len(rough.turns)
-        end = polished(replace(rough, turns=turns), system, rough.resolution, afresh=True)
+        (end,) = corrected([replace(rough, turns=turns)], [system], None, afresh=True)
     if end is None:
         raise InputError(f"{label} is not near any {record.kind} of {system.name}")
     return replace(end, label=label)

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.closing import closed_by, polished
+from torchorb.ends.closing import corrected
+from torchorb.ends.cycle_solving import closed_by
 from torchorb.ends.motions import Motion
 from torchorb.ends.segments import Effort, Inspection, problem_on, settle, start_of
 from torchorb.ends.spans import Span, spare_dimensions, structure_bonus
@@ -97,9 +98,7 @@ class SpanRefiner:
 
     def _with_exact_ends(self, span: Span) -> Span:
         system, resolution = self._system(span), span.curve.resolution
-        origin, destination = (
-            polished(e, system, resolution) for e in (span.origin, span.destination)
-        )
+        origin, destination = corrected([span.origin, span.destination], [system] * 2, resolution)
         if origin is None or destination is None:
             raise LostEndError
         return replace(span, origin=origin, destination=destination)
@@ -113,7 +112,7 @@ class SpanRefiner:
             self.free, (_NUDGE * self._scales(field, span)).tolist(), strict=True
         ):
             beside = end.system.with_parameters(**{name: end.system.parameters[name] + step})
-            if (moved := polished(end, beside, end.resolution)) is None:
+            if (moved := corrected([end], [beside], None)[0]) is None:
                 raise LostEndError
             slopes.append((field.adopt(moved) - state) / step)
         directions = field.adopt(
@@ -319,7 +318,7 @@ class SpanRefiner:
     def orbit(self, verdict: Verdict) -> Orbit:
         span, system = verdict.span, self._system(verdict.span)
         ends: list[Motion] = [
-            polished(end, system, span.curve.resolution) or end
+            corrected([end], [system], span.curve.resolution)[0] or end
             for end in (span.origin, span.destination)
         ]
         orbit = orbit_of(system, replace(span, origin=ends[0], destination=ends[1]), self.settings)

@@ -13,7 +13,7 @@ from torchorb.ends.closing import carried
 from torchorb.ends.segments import Effort
 from torchorb.ends.spans import Span, spare_dimensions
 from torchorb.equations.base import System, VectorField
-from torchorb.equations.frames import slides
+from torchorb.equations.frames import group_tangents
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.errors import InputError
 from torchorb.meshes.curves import Curves
@@ -56,7 +56,9 @@ class _Chart:
         field = self.field
         x = field.adopt(curve)
         neutral = field.rhs(x)[..., None, :]
-        neutral = torch.cat([neutral, slides(field, x)], -2) if field.shift_axes else neutral
+        neutral = (
+            torch.cat([neutral, group_tangents(field, x)], -2) if field.shift_axes else neutral
+        )
         return (
             change - (change[..., None, :] @ torch.linalg.pinv(neutral, 1e-8) @ neutral)[..., 0, :]
         )
@@ -129,7 +131,10 @@ class MovingFollower:
     def _with_carried_ends(self, span: Span, curve: Curves) -> Span:
         values = dict(zip(self.free, curve.values[0].tolist(), strict=True))
         system = self.system.with_parameters(**values)
-        first, last = (carried(end, system) for end in (span.origin, span.destination))
+        first, last = carried([span.origin, span.destination], [system] * 2)
+        if first is None or last is None:
+            lost = span.destination if first else span.origin
+            raise InputError(f"{lost.label} cannot be followed to {values}")
         return replace(span, curve=curve, origin=first, destination=last)
 
     def _solve(
