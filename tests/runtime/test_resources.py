@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 import torch
@@ -128,6 +129,26 @@ def test_forks_keep_the_order_and_report_faults(two_cores):
         list(forks.on_all_cores(lambda n: 1 / n, range(4)))
     with pytest.raises(torchorb.InputError, match="killed"):
         list(forks.on_all_cores(os._exit, range(4)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="no forks here")
+def test_the_cpu_of_a_machine_with_a_gpu_keeps_all_its_cores():
+    code = """
+import os, simulated_device, torch, torchorb
+from torchorb.cli.main import main
+from torchorb.runtime import forks
+
+forks.allowed_threads, os.sched_getaffinity = lambda: 2, lambda _: {0, 1}
+torchorb.load_system = lambda *_, **__: exit(f"then {forks.usable_cores()}")
+with simulated_device.cuda():
+    print("first", forks.usable_cores())
+    main()
+"""
+    environment = {k: v for k, v in os.environ.items() if k != "CUDA_VISIBLE_DEVICES"}
+    command = [sys.executable, "-c", code, "search", "ks", "--device", "cpu"]
+    options = {"cwd": Path(__file__).parents[1], "env": environment, "capture_output": True}
+    result = subprocess.run(command, text=True, **options)
+    assert (result.stdout, result.stderr) == ("first 1\n", "then 2\n")
 
 
 def test_a_forked_search_is_the_same_and_is_logged(two_cores, monkeypatch, tmp_path):

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from torchorb.cli.commands import app
-from torchorb.cli.startup import prepare
+from torchorb.cli.startup import OWN_PROCESS, prepare
 from torchorb.errors import InputError
 
 
@@ -42,10 +42,12 @@ def _report(message: str, error: BaseException, status: int) -> int:
     return status
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], setting: object = None) -> int:
     command = typer.main.get_command(app)
     try:
-        with command.make_context("torchorb", list(arguments) or ["--help"]) as context:
+        with command.make_context(
+            "torchorb", list(arguments) or ["--help"], obj=setting
+        ) as context:
             command.invoke(context)
     except typer.Exit as done:
         return done.exit_code
@@ -72,6 +74,6 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _repeat_lost_interrupt
     prepare()
-    status = run(sys.argv[1:])
+    status = run(sys.argv[1:], OWN_PROCESS)
     gc.freeze()  # or the interpreter would collect everything once more on its way out
     sys.exit(status)

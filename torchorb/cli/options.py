@@ -4,12 +4,20 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+from torchorb.cli.startup import OWN_PROCESS, hide_gpus
 from torchorb.errors import InputError
 
 MAX_MEMBERS = 10_000
 _STATE = "A label (E1, W1, C1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for a column)."
+
+
+def _chosen_device(context: Context, name: str) -> str:
+    if name == "cpu" and context.obj is OWN_PROCESS:
+        hide_gpus()
+    return name
+
 
 System = Annotated[
     str,
@@ -63,7 +71,7 @@ Dealias = Annotated[
     Option("--dealias/--no-dealias", help="The 2/3 rule. Default: the system's choice."),
 ]
 Seed = Annotated[int, Option(help="Seed of the random guesses.")]
-Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:INDEX.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:INDEX.", callback=_chosen_device)]
 Out = Annotated[
     Path | None,
     Option(help="Run folder; the same command resumes in it. Default: a new one under runs/."),

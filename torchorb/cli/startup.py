@@ -4,6 +4,8 @@ import gc
 import os
 from importlib import import_module
 
+OWN_PROCESS = object()
+"""The parser's context holds this if the process exists only to run the command."""
 _QUIET_THREADS = {
     # numpy does only small sums here, and its idle threads would spin beside torch's.
     "OPENBLAS_NUM_THREADS": "1",
@@ -17,6 +19,11 @@ def prepare() -> None:
     for name, value in _QUIET_THREADS.items():
         os.environ.setdefault(name, value)
     gc.disable()
+
+
+def hide_gpus() -> None:
+    """PyTorch can fork only if it has seen none; see `usable_cores`."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
 def load_libraries() -> None:

@@ -8,10 +8,12 @@ import pickle
 import signal
 import sys
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing.connection import Connection, Pipe, wait
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 
@@ -21,12 +23,19 @@ from torchorb.runtime.threads import allowed_threads, keep_to_one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Work = Callable[[Any, Callable[[Any], None]], Any]
+"""Takes a job, and a function that sends a message to the parent meanwhile; returns the result."""
 _MOST_FORKS = 16
 
 
 def usable_cores() -> int:
-    """One, for no fork at all, unless on Linux without a GPU: drivers do not survive a fork."""
-    if sys.platform != "linux" or torch.cuda.is_available():
+    """One, for no fork at all, unless on Linux with no GPU in sight.
+
+    That the GPU is unused is not enough. If there is one, the first backward pass starts autograd's
+    threads for it, even on CPU tensors, and every process forked later refuses to differentiate
+    (`Engine::start_device_threads` in PyTorch). So `--device cpu` hides the GPUs.
+    """
+    if sys.platform != "linux" or torch.cuda.is_available() or torch.xpu.is_available():
         return 1
     return min(allowed_threads(), len(os.sched_getaffinity(0)), _MOST_FORKS)
 
@@ -63,6 +72,73 @@ def children(count: int, serve: Callable[[Connection], None]) -> Iterator[list[C
             pipe.close()
 
 
+class Pickling:
+    """How jobs, results and messages cross a pipe.
+
+    The pipe's own pickler would send tensors through shared memory.
+    """
+
+    def dumps(self, item: Any) -> bytes:
+        return pickle.dumps(item)
+
+    def loads(self, data: bytes) -> Any:
+        return pickle.loads(data)
+
+
+def _serve(work: Work, pickling: Pickling, pipe: Connection) -> None:
+    def send(kind: Literal["result", "message", "error"], content: Any) -> None:
+        pipe.send_bytes(pickling.dumps((kind, content)))
+
+    while True:
+        job = pickling.loads(pipe.recv_bytes())
+        try:
+            send("result", work(job, partial(send, "message")))
+        except Exception as error:  # the parent reports it
+            send("error", error)
+
+
+class Pool:
+    """Hands each job to the next idle process. Work goes on only within `results`."""
+
+    def __init__(self, pipes: Sequence[Connection], pickling: Pickling) -> None:
+        self.size, self._pickling = len(pipes), pickling
+        self._idle = list(pipes)
+        self._busy: list[Connection] = []
+        self._waiting: deque[Any] = deque()
+
+    def submit(self, job: Any) -> None:
+        self._waiting.append(job)
+
+    def _hand_out(self) -> None:
+        while self._waiting and self._idle:
+            self._busy.append(pipe := self._idle.pop())
+            pipe.send_bytes(self._pickling.dumps(self._waiting.popleft()))
+
+    def results(self, listen: Callable[[Any], None] | None = None) -> Iterator[Any]:
+        """As they come, also those of jobs submitted meanwhile. `listen` gets their messages."""
+        while self._waiting or self._busy:
+            self._hand_out()
+            pipe: Any = wait(self._busy)[0]
+            kind, content = self._pickling.loads(pipe.recv_bytes())
+            if kind == "error":
+                raise content
+            if kind == "result":
+                self._busy.remove(pipe)
+                self._idle.append(pipe)
+                self._hand_out()
+                yield content
+            elif listen:
+                listen(content)
+
+
+@contextmanager
+def forked_pool(size: int, work: Work, pickling: Pickling | None = None) -> Iterator[Pool]:
+    """The processes inherit `work`, so only the jobs and what comes back need to be picklable."""
+    pickling = pickling or Pickling()
+    with children(size, partial(_serve, work, pickling)) as pipes:
+        yield Pool(pipes, pickling)
+
+
 def on_all_cores(
     function: Callable[[Item], Result], items: Sequence[Item], is_worthwhile: bool = True
 ) -> Iterator[Result]:
@@ -71,27 +147,19 @@ def on_all_cores(
         yield from map(function, items)
         return
 
-    def serve(pipe: Connection) -> None:
-        while True:
-            index = pipe.recv()
-            try:
-                result: Any = function(items[index])
-            except Exception as error:
-                result = error
-            # The pipe's own pickler would send tensors through shared memory.
-            pipe.send_bytes(pickle.dumps((index, result)))
+    def work(index: int, _: object) -> tuple[int, Result | Exception]:
+        try:
+            return index, function(items[index])
+        except Exception as error:  # raised in its turn, as `map` would
+            return index, error
 
-    waiting = list(range(len(items)))[::-1]
-    done: dict[int, Any] = {}
-    with children(count, serve) as pipes:
-        for pipe in pipes:
-            pipe.send(waiting.pop())
+    with forked_pool(count, work) as pool:
         for index in range(len(items)):
-            while index not in done:
-                ready: Any = wait(pipes)[0]
-                done.update([pickle.loads(ready.recv_bytes())])
-                if waiting:
-                    ready.send(waiting.pop())
-            if isinstance(result := done.pop(index), Exception):
+            pool.submit(index)
+        arriving, early = pool.results(), dict[int, Any]()
+        for index in range(len(items)):
+            while index not in early:
+                early.update([next(arriving)])
+            if isinstance(result := early.pop(index), Exception):
                 raise result
             yield result
