@@ -2,12 +2,24 @@ import pytest
 import torch
 
 import torchorb
-from torchorb.ends.settling import fate_of
+from torchorb.ends.settling import fates_of
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x", [1.0, 2.0, 3.0, 4.0])
-def test_a_chaotic_trajectory_that_comes_back_by_chance_has_not_ended(x):
+def test_a_chaotic_trajectory_that_comes_back_by_chance_has_not_ended():
     field = torchorb.load_system("lorenz").with_parameters(rho=28).field()
-    fate = fate_of(field, torch.tensor([x, 1, 20], dtype=torch.float64), 1, 30)
-    assert fate.is_wandering and fate.lap is None
+    starts = torch.tensor([[x, 1, 20] for x in (1, 2, 3, 4)], dtype=torch.float64)
+    fates = fates_of(field, starts, torch.ones(len(starts)), 30)
+    assert all(fate.is_wandering and fate.lap is None for fate in fates)
+
+
+def test_one_ensemble_holds_a_cycle_a_rest_and_an_escape():
+    def f(u):
+        x, y = u.unbind(-1)
+        growth = 1 - x * x - y * y
+        return torch.stack([growth * x - 2 * y, growth * y + 2 * x], -1)
+
+    starts = torch.tensor([[0.5, 0], [0.5, 0], [1.5, 0]], dtype=torch.float64)
+    cycle, *others = fates_of(torchorb.ODE(f, 2).field(), starts, torch.tensor([1, -1, -1]), 1.0)
+    assert cycle.lap.times[-1] == pytest.approx(torch.pi, rel=1e-3)
+    assert others == [(None, False)] * 2

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +18,6 @@ from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Facts, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.recurrences import (
-    Wanderings,
     is_small_ode,
     outline,
     pace,
@@ -28,7 +26,7 @@ from torchorb.ends.recurrences import (
     wander,
 )
 from torchorb.ends.segments import Effort, problem_on, settle, start_of
-from torchorb.ends.settling import fate_of, loop_along, starts_astride
+from torchorb.ends.settling import fates_of, loop_along, starts_astride
 from torchorb.ends.starts import CHEAP_SIZE
 from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System, VectorField
@@ -111,14 +109,8 @@ class _Search:
     def _loops(self, field: VectorField, window: float, count: int) -> list[Cycle]:
         """The nearest recurrences, held back by how many like them have been tried."""
         starts, size = starts_beside(self.equilibria, field, _TRAJECTORIES, self.random)
-        found, step = [], window / _SAMPLES
-
-        def followed(sense: int) -> Tensor:
-            return wander(field, starts, step, _SAMPLES * _LOOPS, 40 * size, sense).x
-
-        for x in on_all_cores(followed, (1, -1) if is_small_ode(field) else (1,)):
-            paths = Wanderings(field, step, x)
-            found += [(paths, each) for each in recurrences(paths, _SAMPLES + 4, _LARGEST_GAP)]
+        paths = wander(field, starts, window / _SAMPLES, _SAMPLES * _LOOPS, 40 * size)
+        found = [(paths, each) for each in recurrences(paths, _SAMPLES + 4, _LARGEST_GAP)]
         if not found:
             return []
         marks = np.array([outline(*each) for each in found])
@@ -173,22 +165,22 @@ class _Search:
         count = max(count, 3 * len(self.equilibria) * (field.size == 2))
         starts, size = starts_beside(self.equilibria, field, count, random)
         senses = [1, -1] if is_small_ode(field) else [1]
-        is_calm = True
         waiting = [(start, sense) for start in starts for sense in senses]
-        for done, (start, sense) in enumerate(islice(waiting, len(waiting) + _MOST_ASTRIDE), 1):
+        is_calm, done, most = True, 0, len(waiting) + _MOST_ASTRIDE
+        while ensemble := waiting[done:most]:
             self.progress.stage("cycles: following trajectories", done, len(waiting))
-            if sense not in senses:
-                continue
-            lap, is_wandering = fate_of(field, start, sense, size)
-            if is_wandering:
-                senses.remove(sense)
-                is_calm = False
-            if lap is None:
-                continue
-            before = len(self.cycles)
-            self._absorb([loop_along(self.system, field, lap)], math.inf, is_open=True)
-            if len(self.cycles) > before:
-                waiting += [(beside, -sense) for beside in starts_astride(lap)]
+            x, signs = zip(*ensemble, strict=True)
+            fates = fates_of(field, torch.stack(x), x[0].new_tensor(signs), size)
+            done += len(ensemble)
+            chaotic = {sense for sense, fate in zip(signs, fates, strict=True) if fate.is_wandering}
+            is_calm, senses = is_calm and not chaotic, [s for s in senses if s not in chaotic]
+            for sense, (lap, _) in zip(signs, fates, strict=True):
+                if lap is None:
+                    continue
+                before = len(self.cycles)
+                self._absorb([loop_along(self.system, field, lap)], math.inf, is_open=True)
+                if len(self.cycles) > before and -sense in senses:
+                    waiting += [(beside.to(starts), -sense) for beside in starts_astride(lap)]
         return is_calm and done == len(waiting)
 
     def is_exhausted(self, max_period: float | None) -> bool:

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchorb.ends.equilibrium import Equilibrium, natural_size
-from torchorb.equations.base import VectorField
-from torchorb.equations.flow import by_implicit_steps
+from torchorb.equations.base import FIXED, VectorField
+from torchorb.integrate import radau
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Operation
 
 SHIFT_SAMPLES = 32
 _SMALL = 32
-_LEGS = 4  # each within the steps that one integration may take
+_FIELD_TOLERANCE, _ODE_TOLERANCE = 1e-3, 1e-4  # of a step; a recurrence is a rough guess anyway
+_TURNS = 4  # radii, that a trajectory with angles may cover
+_FEWEST_STATES = 8  # that can hold a loop
+_VALUES_PER_PASS = 2**20  # bounds the memory that comparing states takes
+_BLOCK = 16  # states whose gaps come from one product, most of which then lies in the band
 _LEADING = 64  # coordinates that are enough to tell whether two states are near
 
 
@@ -33,9 +37,9 @@ class Wanderings:
     @cached_property
     def sizes(self) -> np.ndarray:
         """Of the modes of the largest scales: (members, times, modes)."""
-        leading = (torch.arange(self.field.size) < 16).double()
+        leading = (torch.arange(self.field.size, device=self.x.device) < 16).double()
         busiest = self.field.unpack(leading).abs() > 0
-        return torch.stack([self.field.unpack(x)[:, busiest].abs() for x in self.x]).numpy()
+        return self.field.unpack(self.x)[..., busiest].abs().cpu().numpy()
 
 
 class Recurrence(NamedTuple):
@@ -53,7 +57,8 @@ def keeping(field: VectorField) -> list[Operation]:
     space, kept = field.space, []
     halves = [space.step(a, 0.5) for a in space.translation_axes if a not in field.shift_axes]
     generator = torch.Generator().manual_seed(0)
-    probe = field.unpack(torch.randn(field.size, dtype=torch.float64, generator=generator))
+    probe = torch.randn(field.size, dtype=torch.float64, generator=generator)
+    probe = field.unpack(probe.to(field.device))
     images: list[Tensor] = []
     for g in closure(space.identity, (*space.generators, *halves)):
         image = space.act(g, probe)
@@ -76,20 +81,24 @@ def features(field: VectorField, modes: Tensor) -> Tensor:
 def copies(field: VectorField, x: Tensor) -> tuple[Tensor, list[tuple[Operation, float]]]:
     """The features of states' symmetric copies, (copies, ..., features), and how each is made."""
     space, modes, parts, made = field.space, field.unpack(x), [], []
+    count = SHIFT_SAMPLES if field.shift_axes else 1
+    shifts = torch.arange(count, dtype=x.dtype, device=x.device).view(-1, *[1] * (x.ndim - 1))
     for g in keeping(field):
-        image = space.act(g, modes)
-        for shift in np.arange(SHIFT_SAMPLES) / SHIFT_SAMPLES if field.shift_axes else [0.0]:
-            moved = (
-                space.translate(image, x.new_tensor(shift), field.shift_axes[0]) if shift else image
-            )
-            parts.append(features(field, moved))
-            made.append((g, float(shift)))
-    return torch.stack(parts), made
+        images = space.act(g, modes)[None]
+        if field.shift_axes:
+            images = space.translate(images, shifts / count, field.shift_axes[0])
+        parts.append(features(field, images))
+        made += [(g, index / count) for index in range(count)]
+    return torch.cat(parts), made
 
 
 def pace(states: Sequence[Equilibrium]) -> float:
-    """A typical rate of the slower motions, from the equilibria's leading eigenvalues."""
-    rates = [abs(v) for state in states for v in state.spectrum().values[:3] if abs(v) > 1e-9]
+    """A typical rate of the slower motions, from the equilibria's leading eigenvalues.
+
+    That of a translation is zero only to the accuracy of the grid, and is left out.
+    """
+    spectra = [state.spectrum() for state in states]
+    rates = [abs(v) for s in spectra for v in s.values[~s.translations][:3] if abs(v) > 1e-9]
     return float(np.exp(np.log(rates).mean())) if rates else 1.0
 
 
@@ -111,7 +120,7 @@ def starts_beside(
     steps *= (
         size * 10 ** random.uniform(-1.5, 0.1, (count, 1)) / np.linalg.norm(steps, axis=1)[:, None]
     )
-    return centres[np.arange(count) % len(centres)] + torch.from_numpy(steps), size
+    return centres[np.arange(count) % len(centres)] + torch.from_numpy(steps).to(centres), size
 
 
 def is_small_ode(field: VectorField) -> bool:
@@ -120,47 +129,55 @@ def is_small_ode(field: VectorField) -> bool:
 
 
 def wander(
-    field: VectorField, starts: Tensor, step: float, count: int, radius: float, sense: int = 1
+    field: VectorField, starts: Tensor, step: float, count: int, radius: float
 ) -> Wanderings:
-    """Backwards in time, which an ODE allows, unstable cycles of a plane attract."""
+    """Trajectories of so many states each, until they are half the radius from their starts.
+
+    A small ODE is followed backwards in time too, where unstable cycles of a plane attract. Those
+    members come last, with their states in the order of rising time.
+    """
     times = step * np.arange(count)
-    if is_small_ode(field):
-        legs = [starts[:, None]]
-        for part in np.array_split(times[1:], _LEGS):
-            since = step * np.arange(len(part) + 1)
-            first = legs[-1][:, -1]
-            leg = by_implicit_steps(lambda y: sense * field.rhs(y), first, since, radius, False)
-            legs.append(leg[:, 1:])
-        x = torch.cat(legs, dim=1)
-    else:
-        x = field.integrate(starts, times, 1e-3 if field.space.resolution else 1e-6, radius)
-    if not field.space.angles:
-        is_lost = ((x - starts[:, None]).norm(dim=-1) > 0.5 * radius).cumsum(1) > 0
-        x = x.masked_fill(is_lost[..., None], torch.nan)
-    return Wanderings(field, step, x if sense > 0 else x.flip(1))
+    # A rotation moves an angle ever further, and is no escape.
+    radius *= _TURNS if field.space.angles else 0.5
+    if not is_small_ode(field):
+        tolerance = _FIELD_TOLERANCE if field.space.resolution else _ODE_TOLERANCE
+        return Wanderings(field, step, field.integrate(starts, times, tolerance, radius))
+    senses = starts.new_tensor([1, -1]).repeat_interleave(len(starts))
+    both = radau.at_times(
+        field.rhs, starts.repeat(2, 1), times, _ODE_TOLERANCE, radius, FIXED, senses
+    )
+    forward, backward = both.chunk(2)
+    return Wanderings(field, step, torch.cat([forward, backward.flip(1)]))
 
 
 def recurrences(paths: Wanderings, longest: int, limit: float) -> list[Recurrence]:
-    """The local minima of the gap between a state and a copy of an earlier one, up to a limit."""
-    field, found = paths.field, []
-    lags = torch.arange(longest + 2)
-    for member, x in enumerate(paths.x):
-        if len(rows := x.isfinite().all(1).nonzero()[:, 0]) < 8:
-            continue
-        x, offset = x[rows], int(rows[0])
-        (images, made), count = copies(field, x), len(x)
-        own = images[0] - (centre := images[0].mean(0))
-        later = (torch.arange(count)[:, None] + lags).clamp_max(count - 1)
-        gaps, which = _banded(images - centre, own, longest + 2)
+    """The local minima of the gap between a state and a copy of an earlier one, up to a limit.
+
+    The later state comes at most `longest` steps after the earlier one. The least gap comes first.
+    """
+    field, count, width = paths.field, paths.x.shape[1], longest + 2
+    kinds = len(keeping(field)) * (SHIFT_SAMPLES if field.shift_axes else 1)
+    per_pass = max(1, _VALUES_PER_PASS // (count * (kinds * field.size + width)))
+    lags, found = torch.arange(width, device=paths.x.device), []
+    members = (paths.x.isfinite().all(2).sum(1) >= _FEWEST_STATES).nonzero()[:, 0]
+    for chosen in members.split(per_pass) if len(members) else ():
+        x = paths.x[chosen]
+        is_known, x = x.isfinite().all(2), x.nan_to_num(0, 0, 0)
+        images, made = copies(field, x)
+        # Distances are formed from products, which cancel less about the mean.
+        centres = (images[0] * is_known[..., None]).sum(1) / is_known.sum(1, keepdim=True)
+        gaps = _banded_gaps(images - centres[:, None], width)
         # A loop must go away before it returns; along a wave or at rest, no state ever does.
-        away = gaps.cummax(1).values
-        relative = (gaps / away).nan_to_num(1).masked_fill(later == count - 1, 1)
-        relative[away < 1e-3 * x.norm(dim=-1).max()] = 1
-        pooled = -torch.nn.functional.max_pool2d(-relative[None], 5, 1, 2)[0]
-        is_least = (relative == pooled) & (relative < limit) & (lags > 3) & (lags <= longest)
-        for first, lag in is_least.nonzero().tolist():
-            gap, start = float(relative[first, lag]), offset + first
-            found.append(Recurrence(gap, member, start, start + lag, *made[which[first, lag]]))
+        away = gaps.cummax(2).values
+        goes_on = torch.nn.functional.pad(is_known[:, 1:], (0, width)).unfold(1, width, 1)
+        is_loop = away >= 1e-3 * x.norm(dim=2).amax(1)[:, None, None]
+        relative = (gaps / away).nan_to_num(1).where(is_loop & goes_on & is_known[..., None], 1)
+        is_least = (relative == _least_nearby(relative)) & (relative < limit)
+        rows, firsts, steps = (is_least & (lags > 3) & (lags <= longest)).nonzero().unbind(1)
+        which = (images[:, rows, firsts] - images[0, rows, firsts + steps]).norm(dim=2).argmin(0)
+        columns = relative[rows, firsts, steps], chosen[rows], firsts, steps, which
+        for gap, member, first, lag, kind in zip(*(c.tolist() for c in columns), strict=True):
+            found.append(Recurrence(gap, member, first, first + lag, *made[kind]))
     return sorted(found, key=lambda each: each.gap)
 
 
@@ -172,14 +189,28 @@ def outline(paths: Wanderings, found: Recurrence) -> np.ndarray:
     return np.concatenate([[math.log(len(sizes) * paths.step)], 2 * moments])
 
 
-def _banded(images: Tensor, own: Tensor, width: int) -> tuple[Tensor, Any]:
-    """From each state's nearest copy to the states up to `width` later, and which copy that is."""
-    count, parts = len(own), []
-    padded = torch.cat([own, own[-1:].expand(width, -1)])
-    for start in range(0, count, width):
-        block = images[:, start : start + width]
-        best = torch.cdist(block, padded[None, start : start + 2 * width]).min(0)
-        columns = torch.arange(block.shape[1])[:, None] + torch.arange(width)
-        parts.append((best.values.gather(1, columns), best.indices.gather(1, columns)))
-    gaps, which = (torch.cat(each) for each in zip(*parts, strict=True))
-    return gaps, which.numpy()
+def _least_nearby(values: Tensor) -> Tensor:
+    """The least entry within two places along the last two axes."""
+    padded = torch.nn.functional.pad(values, (2, 2, 2, 2), value=torch.inf)
+    rows, columns = values.shape[-2:]
+    along = reduce(torch.minimum, (padded[..., i : i + columns] for i in range(5)))
+    return reduce(torch.minimum, (along[..., i : i + rows, :] for i in range(5)))
+
+
+def _banded_gaps(images: Tensor, width: int) -> Tensor:
+    """From each state's nearest copy to the states up to `width` later: (members, times, width).
+
+    Images are (copies, members, times, features), the states themselves first. With two more
+    features, one product gives the squared distances |a|² - 2 a·b + |b|².
+    """
+    squares = images.square().sum(-1, keepdim=True)
+    ones = torch.ones_like(squares)
+    earlier = torch.cat([images, squares, ones], -1).transpose(0, 1)
+    later = torch.cat([-2 * images[0], ones[0], squares[0]], -1)
+    later, parts = torch.nn.functional.pad(later, (0, 0, 0, width)), []
+    for number, block in enumerate(earlier.split(_BLOCK, dim=2)):
+        rows, start = block.shape[2], number * _BLOCK
+        products = block.flatten(1, 2) @ later[:, start : start + rows + width].mT
+        least = products.unflatten(1, (-1, rows)).amin(1)
+        parts.append(least.unfold(2, width, 1).diagonal(dim1=1, dim2=2).mT)
+    return torch.cat(parts, dim=1).clamp_min(0).sqrt()

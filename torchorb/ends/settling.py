@@ -4,9 +4,6 @@ Its steps are the integrator's own, so no time scale is assumed, and the lap com
 resolves the jumps of a relaxation oscillation.
 """
 
-import warnings
-from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +12,20 @@ from torch import Tensor
 
 from torchorb.ends.motions import Cycle
 from torchorb.ends.recurrences import features
-from torchorb.equations.base import System, VectorField
+from torchorb.equations.base import FIXED, System, VectorField
+from torchorb.integrate import radau
+from torchorb.integrate.trajectories import Limits, Trajectories
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
+from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import States
 
-_TOLERANCE = 1e-7
-_STEPS_PER_LOOK, _LOOKS = 500, 20
-_STEPS_PER_ELEMENT = 12
-_CLOSED = 5e-3  # of a lap's extent; the chords between steps stray by a tenth of that
+_TOLERANCE = 1e-6
+_STEPS_PER_STAGE, _STAGES = 96, 8
+_FOREVER = 1e30  # a member at rest gets there in a few dozen steps
+_ESCAPE = 1e6  # times a typical size
+_SAMPLES_PER_ELEMENT = _SHORTEST_LAP = 12
+_CLOSED = 5e-3  # of a lap's extent; the chords between samples stray by a tenth of that
 _SAME_DURATION = 0.01
 _AT_REST = 1e-4  # of the state's size
 
@@ -41,84 +43,97 @@ class Fate(NamedTuple):
     """It has neither repeated, come to rest nor escaped."""
 
 
-def _steps(
-    field: VectorField, start: Tensor, sense: int, size: float
-) -> Iterator[tuple[float, np.ndarray]]:
-    from scipy.integrate import LSODA
+def _last_returns(path: Tensor, last: Tensor, is_scaled: bool) -> Tensor:
+    """Where paths (members, samples, features) last passed their states with the numbers `last`.
 
-    def velocity(_: float, x: np.ndarray) -> np.ndarray:
-        return sense * field.rhs(torch.tensor(x[None, None]))[0, 0].numpy()
-
-    def jacobian(_: float, x: np.ndarray) -> np.ndarray:
-        return sense * field.jacobian(torch.tensor(x[None, None]), field.size)[0, 0].numpy()
-
-    # A population may fall by many decades and recover; a field's small modes do not matter.
-    floor = _TOLERANCE * size * (0.1 if field.space.resolution else 1e-6)
-    solver = LSODA(velocity, 0, start.numpy(), 1e30, rtol=_TOLERANCE, atol=floor, jac=jacobian)
-    while solver.step() is None and solver.status == "running":
-        if not solver.step_size > 1e-12 * solver.t:  # it blows up
-            return
-        yield solver.t, solver.y
-
-
-def _last_return(path: np.ndarray, is_scaled: bool) -> float | None:
-    """The place, in steps, at which a path (steps, features) last passed its final state.
-
-    Distances count against the range of what came after; with `is_scaled`, in each component.
+    The places are in samples, and NaN for a path that never did. Distances count against the range
+    of what came after; with `is_scaled`, in each component.
     """
-    back = path[::-1] - path[-1]
-    ranges = (np.maximum.accumulate(back) - np.minimum.accumulate(back))[1:]
-    largest = ranges.max(1, keepdims=True)
-    units = (np.maximum(ranges, 1e-6 * largest) if is_scaled else largest) + 1e-300
-    offsets, chords = back[:-1] / units, np.diff(back, axis=0) / units
-    shares = -(offsets * chords).sum(1) / (np.square(chords).sum(1) + 1e-300)
-    gaps = np.linalg.norm(offsets + shares.clip(0, 1)[:, None] * chords, axis=1)
-    is_return = (gaps < _CLOSED) & (shares >= 0) & (shares <= 1)
-    is_return &= (chords * back[1] / units).sum(1) > 0
-    is_return[:_STEPS_PER_ELEMENT] = False
-    first = int(is_return.argmax())
-    return len(path) - 1 - first - shares[first] if is_return.any() else None
+    ago = torch.arange(path.shape[1], device=path.device)
+    back = path.take_along_dim((last[:, None] - ago).clamp_min(0)[..., None], dim=1)
+    back = back - back[:, :1]
+    ranges = (back.cummax(1).values - back.cummin(1).values)[:, 1:]
+    largest = ranges.amax(2, keepdim=True)
+    units = (ranges.maximum(1e-6 * largest) if is_scaled else largest) + 1e-300
+    offsets, chords = back[:, :-1] / units, back.diff(dim=1) / units
+    shares = -(offsets * chords).sum(2) / (chords.square().sum(2) + 1e-300)
+    gaps = (offsets + shares[..., None] * chords).norm(dim=2)
+    is_return = (gaps < _CLOSED) & (shares >= 0) & (shares <= 1) & (ago[:-1] >= _SHORTEST_LAP)
+    is_return &= (chords * back[:, 1:2] / units).sum(2) > 0
+    distance = (ago[:-1] + shares).where(is_return, torch.inf).amin(1)
+    return (last - distance).nan_to_num(neginf=torch.nan)
 
 
-def _last_lap(field: VectorField, times: np.ndarray, x: np.ndarray) -> Lap | None:
-    """If the last two laps close and take as long; in chaos, any state comes back in the end."""
-    path = features(field, field.unpack(torch.tensor(x))).numpy()
-    is_scaled = not field.space.resolution
-    if (place := _last_return(path, is_scaled)) is None:
-        return None
-    step = int(place)
-    if (earlier := _last_return(path[: step + 1], is_scaled)) is None:
-        return None
-    before, begin = np.interp([earlier, place], range(len(times)), times)
-    if abs((times[step] - before) / (times[-1] - begin) - 1) > _SAME_DURATION:
-        return None
-    first = x[step] + (place - step) * (x[step + 1] - x[step])
-    return Lap(np.r_[0, times[step + 2 :] - begin], np.vstack([first, x[step + 2 :]]))
+def _at_places(paths: Trajectories, places: Tensor) -> Trajectories:
+    """Each member's sample at a place (members,) that may lie between two."""
+    before = places.nan_to_num(0).long().clamp(0, paths.times.shape[1] - 2)[:, None]
+    share = places - before[:, 0]
+
+    def between(early: Tensor, late: Tensor) -> Tensor:
+        return torch.lerp(early, late, share.view(-1, *[1] * (early.ndim - 1)))
+
+    return paths.combine(between, paths.sample(before), paths.sample(before + 1))
 
 
-def fate_of(field: VectorField, start: Tensor, sense: int, size: float) -> Fate:
-    """Of the trajectory from a state (size,), forwards or backwards; `size` is a typical one."""
-    steps, taken = _steps(field, start, sense, size), [(0.0, start.numpy())]
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda")  # a step that fails ends the trajectory
-        for _ in range(_LOOKS):
-            taken += (more := list(islice(steps, _STEPS_PER_LOOK)))
-            times, x = (np.array(each) for each in zip(*taken, strict=True))
-            if len(more) < _STEPS_PER_LOOK or not abs(x[-1]).max() < 1e12 * size:
-                return Fate()
-            if not (lap := _last_lap(field, times, x)):
-                continue
-            if np.ptp(lap.x, axis=0).max() < _AT_REST * min(size, abs(lap.x).max()):
-                return Fate()
-            return Fate(lap if sense > 0 else Lap(lap.times[-1] - lap.times[::-1], lap.x[::-1]))
-    return Fate(is_wandering=True)
+def _last_laps(field: VectorField, paths: Trajectories) -> Tensor:
+    """The places at which the members' last laps begin, or NaN.
+
+    The last two laps must close and take as long; in chaos, any state comes back in the end.
+    """
+    path, is_scaled = features(field, field.unpack(paths.x)), not field.space.resolution
+    last = paths.counts() - 1
+    begin = _last_returns(path, last, is_scaled)
+    earlier_end = begin.nan_to_num(0).long()
+    places = _last_returns(path, earlier_end, is_scaled), earlier_end.double(), begin
+    first, second, third = (_at_places(paths, each).times[:, 0] for each in places)
+    ratio = (second - first) / (paths.last().times[:, 0] - third)
+    return begin.where((ratio - 1).abs() <= _SAME_DURATION, torch.nan)
+
+
+def _fate_on(path: Trajectories, begin: float, sense: float, size: float) -> Fate:
+    """Of one member on the host, whose last lap begins at the given place."""
+    first = _at_places(path, path.times.new_tensor([begin]))
+    rest = slice(int(begin) + 2, int(path.counts()))
+    times = np.r_[0, (path.times[0, rest] - first.times[0]).numpy()]
+    x = torch.cat([first.x[0], path.x[0, rest]]).numpy()
+    if np.ptp(x, axis=0).max() < _AT_REST * min(size, abs(x).max()):
+        return Fate()
+    return Fate(Lap(times, x) if sense > 0 else Lap(times[-1] - times[::-1], x[::-1]))
+
+
+def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) -> list[Fate]:
+    """Of the trajectories from states (members, size), in the senses of time (members,) of ±1.
+
+    `size` is that of a typical state. The ensemble is integrated in stages, after each of which the
+    members whose fate is known leave it.
+    """
+    # A population may fall by many decades and recover; a field's small modes do not matter.
+    floor = size * (0.1 if field.space.resolution else 1e-6)
+    sizes, steps = starts.new_tensor(size), _STEPS_PER_STAGE
+    limits = Limits(_FOREVER, _TOLERANCE, _ESCAPE * size, sizes=sizes, floor=floor, steps=steps)
+    fates = [Fate(is_wandering=True)] * len(starts)
+    members, paths = torch.arange(len(starts), device=starts.device), None
+    for _ in range(_STAGES):
+        more, could_go_on = radau.follow(field.rhs, starts, limits, FIXED, senses[members])
+        paths = more if paths is None else paths.followed_by(more)
+        begins = _last_laps(field, paths.padded(paths.times.shape[1] + 1))
+        is_known = ~could_go_on | begins.isfinite()
+        for row in is_known.nonzero()[:, 0].tolist():
+            member, path = int(members[row]), paths.select([row]).to(CPU)
+            begin, sense = float(begins[row]), float(senses[member])
+            fates[member] = _fate_on(path, begin, sense, size) if could_go_on[row] else Fate()
+        if is_known.all():
+            break
+        members, paths = members[~is_known], paths.select(~is_known)
+        starts = paths.last().x[:, 0]
+    return fates
 
 
 def loop_along(system: System, field: VectorField, lap: Lap) -> Cycle:
     from scipy.interpolate import CubicSpline
 
     steps = len(lap.times) - 1
-    count = 2 * max(2, steps // (2 * _STEPS_PER_ELEMENT)) + 1
+    count = 2 * max(2, steps // (2 * _SAMPLES_PER_ELEMENT)) + 1
     mesh = ElementMesh.single(
         np.interp(np.linspace(0, steps, count + 1), range(steps + 1), lap.times)
     )

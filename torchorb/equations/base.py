@@ -374,12 +374,17 @@ class VectorField(ABC):
 
     @abstractmethod
     def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
+        self,
+        x: Tensor,
+        times: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        free: Free = FIXED,
     ) -> Tensor:
         """States (batch, size) at time 0 -> (batch, len(times), size), at evenly spaced times.
 
-        A trajectory freezes at about `radius` from its start, so that one that blows up does not
-        stop the others. Times not reached within the step limit hold NaN.
+        Each member has its own steps, and stops at `radius` from its start. Without a radius all
+        take the same steps, so that their differences are smooth. Times not reached hold NaN.
         """
 
 

@@ -20,7 +20,6 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Elimination, Free
 from torchorb.equations.elimination import eliminate, probes_for, ranks_in
-from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import points_per_pass
@@ -218,11 +217,3 @@ class ChannelField(GridField):
     def slowest_uncoupled(self) -> float:
         """Advection outweighs viscosity far beyond the coupled modes."""
         return 0.0
-
-    def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
-    ) -> Tensor:
-        rates = self.rates(x)
-        return by_exponentials(
-            None, rates, lambda y: self.rhs(y) - rates * y, x, times, tolerance, radius
-        )

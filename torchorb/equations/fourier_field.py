@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free
-from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import JACOBIAN_CHUNK, MAX_COARSE_SIZE, GridField, shapes_of
 from torchorb.equations.pde_terms import Formulas, Terms
+from torchorb.integrate.etdrk4 import Semilinear
 from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.devices import CPU
@@ -219,11 +219,8 @@ class FourierField(GridField):
             return self.size
         return int((self.coordinates.wavenumbers <= 0.8 * self._scales.coarsest).sum())
 
-    def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
-    ) -> Tensor:
-        def term(modes: Tensor) -> Tensor:
-            return self._sampled(self._fixed.sampled.nonlinear, modes)
+    def _semilinear(self, free: Free) -> Semilinear:
+        def term(modes: Tensor, own: Free) -> Tensor:
+            return self._sampled(self._setting(own).sampled.nonlinear, modes)
 
-        symbol = self._fixed.symbol.to(torch.complex128)
-        return by_exponentials(self.coordinates, symbol, term, x, times, tolerance, radius)
+        return Semilinear(self._setting(free).symbol.to(torch.complex128), term, self.coordinates)

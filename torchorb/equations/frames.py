@@ -125,7 +125,12 @@ class MovingFrame(VectorField):
         return self._at_rest.nonlinearity(x, direction, rate)
 
     def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
+        self,
+        x: Tensor,
+        times: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        free: Free = FIXED,
     ) -> Tensor:
         raise NotImplementedError("trajectories are followed in the frame at rest")
 

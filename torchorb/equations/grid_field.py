@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, VectorField
+from torchorb.integrate import etdrk4
+from torchorb.integrate.etdrk4 import Semilinear
 from torchorb.spaces.fields import FieldSpace
 
 MAX_COARSE_SIZE = 160
@@ -130,3 +132,21 @@ class GridField(VectorField):
 
         before = response(0.0)
         return lambda distance: not (response(distance) - before).norm() < 0.25 * rate
+
+    def _semilinear(self, free: Free) -> Semilinear:
+        """f as its stiff diagonal and the rest."""
+
+        def rest(x: Tensor, own: Free) -> Tensor:
+            return self.rhs(x, own) - self.rates(x, own) * x
+
+        return Semilinear(self.rates(torch.zeros(0), free), rest)
+
+    def integrate(
+        self,
+        x: Tensor,
+        times: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        free: Free = FIXED,
+    ) -> Tensor:
+        return etdrk4.at_times(self._semilinear(free), self.rhs, x, times, tolerance, radius, free)

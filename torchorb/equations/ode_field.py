@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, VectorField
-from torchorb.equations.flow import by_lsoda
+from torchorb.integrate import radau
 from torchorb.runtime import autodiff, usercode
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
@@ -114,6 +114,11 @@ class OdeField(VectorField):
         return has_changed
 
     def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
+        self,
+        x: Tensor,
+        times: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        free: Free = FIXED,
     ) -> Tensor:
-        return by_lsoda(self.rhs, x, times, tolerance, radius)
+        return radau.at_times(self.rhs, x, times, tolerance, radius, free)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free
-from torchorb.equations.flow import by_exponentials
 from torchorb.equations.grid_field import GridField
 from torchorb.equations.wall_terms import WallTerms
 from torchorb.runtime import autodiff
@@ -103,11 +102,3 @@ class WallField(GridField):
     @property
     def _active(self) -> int:
         return int((self.coordinates.wavenumbers <= self._active_wavenumber).sum())
-
-    def integrate(
-        self, x: Tensor, times: np.ndarray, tolerance: float, radius: float = np.inf
-    ) -> Tensor:
-        def rest(y: Tensor) -> Tensor:
-            return self.rhs(y) - self._rates * y
-
-        return by_exponentials(None, self._rates, rest, x, times, tolerance, radius)

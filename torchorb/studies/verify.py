@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torchorb.ends.segments import Inspection
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
+from torchorb.integrate import lsoda
 from torchorb.refinement.audit import audit
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
@@ -70,7 +72,8 @@ def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]
     if isinstance(survey, Inspection):  # beyond its last time such a curve is not at rest
         times = curve.mesh.times()[0].numpy()
         rows = np.unique(rows.clip(0, max(np.searchsorted(times, times[-1] - duration) - 1, 0)))
-    reached = whole.integrate(x[rows], np.linspace(0, duration, 3), max(1e-3 * tolerance, 1e-13))
+    integrate = whole.integrate if curve.resolution else partial(lsoda.at_times, whole.rhs)
+    reached = integrate(x[rows], np.linspace(0, duration, 3), max(1e-3 * tolerance, 1e-13))
     expected = curve.at(curve.mesh.times()[:, rows] + duration)[0]
     gaps = whole.space.norm(whole.unpack(reached[:, -1]) - expected)
     return float(gaps.nan_to_num(torch.inf).max()), duration
