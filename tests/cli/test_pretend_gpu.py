@@ -10,6 +10,7 @@ from cases import FORCED_CHANNEL, NAGUMO, ROOT, solve
 
 import torchorb
 from torchorb.runtime import devices
+from torchorb.spaces.base import States
 from torchorb.studies.search.cluster import worker_environments
 
 CONSTANTS = """
@@ -59,6 +60,31 @@ def test_connect_continue_verify_and_plot(gpu, cli):
     last = succeeds(cli, "continue", file, "--vary", "a=0.27")["orbits"][-1]
     assert last["parameters"]["c"] == pytest.approx(0.46 / 2**0.5, abs=1e-8)
     assert cli("verify", file).status == cli("plot", file).status == 0
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="only the pretend GPU counts uploads")
+@pytest.mark.parametrize("name", ["lorenz", "ks", "chafee-infante", FORCED_CHANNEL], ids=str)
+def test_constants_are_uploaded_once(monkeypatch, name):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    system, device = torchorb.load_system(name), torch.device("cuda", 0)
+    space = system.space()
+
+    def work():
+        field = system.field(None, space.generators[:1], device)
+        x = torch.full((1, 3, field.size), 0.01, dtype=torch.float64, device=device)
+        field.linearize(x).adjoint(field.rhs(x))
+        field.jacobian(x, min(field.size, 4))
+        modes = space.act(space.generators[0], field.unpack(x))
+        for axis in space.translation_axes:
+            modes = modes + space.translation_rate(modes, axis)
+        space.defect(system.rhs(States(modes, space.resolution)))
+
+    with simulated_device.cuda() as simulation:
+        work()
+        assert simulation.operations["cuda"]
+        simulation.uploads.clear()
+        work()
+    assert not simulation.uploads
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from torchorb.errors import InputError
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.uploads import moved, number
 from torchorb.spaces.base import Coordinates, Resolution, Resolved, Space, States, finest
 from torchorb.symmetry.operations import Generators, Matrix
 
@@ -143,7 +144,7 @@ class System(ABC):
         return {
             name: value.to(device).reshape(shape)
             if isinstance(value := others.get(name, own), Tensor)
-            else torch.tensor(value, dtype=torch.float64, device=device)
+            else number(value, device)
             for name, own in self.parameters.items()
         }
 
@@ -198,11 +199,11 @@ class System(ABC):
         points = tuple(values.shape[values.ndim - len(self.space().resolution) :])
         given = States(self.space(points).from_physical(values), points)
         even = self.space(tuple(n + n % 2 for n in points))
-        background = self.background(even.resolution, parameters).to(values.device)
+        background = moved(self.background(even.resolution, parameters), values.device)
         return States(even.adopt(given) - background, even.resolution)
 
     def to_physical(self, states: Resolved, free: Free = FIXED) -> Tensor:
-        background = self.background(states.resolution, free).to(states.modes.device)
+        background = moved(self.background(states.resolution, free), states.modes.device)
         return self.space(states.resolution).to_physical(states.modes + background)
 
     def norm(self, states: Resolved) -> Tensor:

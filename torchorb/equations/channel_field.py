@@ -23,6 +23,7 @@ from torchorb.equations.elimination import eliminate, probes_for, ranks_in
 from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import points_per_pass
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.channel import ChannelSpace, StokesCoordinates
 from torchorb.spaces.channel_cell import Cell
 from torchorb.spaces.channel_grid import Products
@@ -74,7 +75,7 @@ class ChannelField(GridField):
     def __init__(self, coordinates: StokesCoordinates, driving: Driving) -> None:
         super().__init__(coordinates)
         self._driving, self.products = driving, Products(self.space, self.device)
-        self._eigenvalues = torch.tensor(coordinates.eigenvalues, device=self.device)
+        self._eigenvalues = constant(coordinates.eigenvalues, self.device)
         self._cells: dict[tuple[int, torch.dtype], Cell] = {}
         self._rows = max(1, points_per_pass(self.device) // math.prod(self.products.points))
 
@@ -157,7 +158,7 @@ class ChannelField(GridField):
         """
         rows, is_whole, members = rows or count, count == self.size, []
         cell = self._cell(rows, torch.float64 if is_whole else torch.float32)
-        axes = torch.eye(count, self.size).to(cell.weights).split(cell.states_per_pass)
+        axes = torch.eye(count, self.size, dtype=cell.weights.dtype, device=self.device)
         for index, own in enumerate(x.nan_to_num(0, 0, 0)):
             parameters = self._parameters_at(free, index)
             (amounts,), (shapes,) = shapes_of(own[None], len(own) if is_whole else _SHAPES)
@@ -168,7 +169,7 @@ class ChannelField(GridField):
             blocks = torch.cat(
                 [
                     torch.stack([_advected(cell, change, at)[:, :rows] for at in totals])
-                    for change in map(cell.values, axes)
+                    for change in map(cell.values, axes.split(cell.states_per_pass))
                 ],
                 dim=1,
             )
@@ -189,7 +190,7 @@ class ChannelField(GridField):
         probes, mean = probes_for(groups, x), x.mean(1, keepdim=True).nan_to_num(0, 0, 0)
         images = probes * self.rates(x, free).expand_as(mean)
         for own, averaged in ((~is_fine, along_x), (is_fine, along_x + along_z)):
-            chosen, kept = (torch.tensor(each, device=self.device) for each in (own, averaged == 0))
+            chosen, kept = (constant(each, self.device) for each in (own, averaged == 0))
             parts = (probes[: np.bincount(groups[own]).max(initial=0)] * chosen).split(
                 cell.states_per_pass
             )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchorb.equations.base import Elimination
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.uploads import constant
 
 
 def ranks_in(groups: np.ndarray) -> np.ndarray:
@@ -21,7 +22,7 @@ def ranks_in(groups: np.ndarray) -> np.ndarray:
 
 def probes_for(groups: np.ndarray, like: Tensor) -> Tensor:
     """Row j holds the j-th coordinate of every group, so that its image gives a column of each."""
-    ranks = torch.tensor(ranks_in(groups), device=like.device)
+    ranks = constant(ranks_in(groups), like.device)
     return (ranks == torch.arange(np.bincount(groups).max(), device=like.device)[:, None]).to(like)
 
 
@@ -54,7 +55,7 @@ def eliminate(images: Tensor, groups: np.ndarray, count: int) -> Elimination:
     leading, others, inverses, responses = [], [], [], []
     for group in np.unique(groups):
         numbers = np.flatnonzero(groups == group)
-        places, cut = torch.tensor(numbers, device=images.device), int((numbers < count).sum())
+        places, cut = constant(numbers, images.device), int((numbers < count).sum())
         transposed, own = images[:, : len(places), places], places[:cut]
         leading.append(own)
         others.append(places[cut:] - count)

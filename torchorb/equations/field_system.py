@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, System
 from torchorb.errors import InputError
-from torchorb.runtime import usercode
+from torchorb.runtime import uploads, usercode
 from torchorb.spaces.base import Resolved, States
 from torchorb.spaces.fields import FieldSpace, Pairs
 from torchorb.symmetry.operations import Symmetry, Turning
@@ -73,7 +73,7 @@ class FieldSystem(System):
         """For the space of a reference, whose lengths may differ."""
         if self._reference is None or (domain := self._domain()) == space.domain:
             return space
-        return replace(space, domain=domain)
+        return space.on_domain(domain)
 
     def norm_ratio(self, free: Free) -> Tensor | float:
         names = [each for each in self.lengths if isinstance(each, str) and each in free]
@@ -178,7 +178,7 @@ def value_of(number: Number, parameters: Mapping[str, Tensor], device: torch.dev
     """With one value for each member, if it is a free parameter."""
     if isinstance(number, str):
         return parameters[number]
-    return torch.tensor(number, dtype=torch.float64, device=device)
+    return uploads.number(number, device)
 
 
 Symmetries = Sequence[Symmetry] | Callable[..., Sequence[Symmetry]]

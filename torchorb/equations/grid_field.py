@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -12,12 +12,20 @@ from torch import Tensor
 from torchorb.equations.base import FIXED, Free, VectorField
 from torchorb.integrate import etdrk4
 from torchorb.integrate.etdrk4 import Semilinear
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.fields import FieldSpace
 
 MAX_COARSE_SIZE = 160
 JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
 _ALIKE = 10  # components whose sizes differ by less than this share a unit
 _LEAST_UNIT = 1e-9
+
+
+@lru_cache(maxsize=64)
+def _mixtures(sections: int, count: int, device: torch.device) -> Tensor:
+    """Normal random weights, drawn on the host so that every device has the same ones."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(sections, count, dtype=torch.float64, generator=generator).to(device)
 
 
 def shapes_of(curves: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -28,11 +36,8 @@ def shapes_of(curves: Tensor, most: int) -> tuple[Tensor, Tensor]:
     Random mixtures of the sections find them without the host read that an SVD would take.
     """
     changes, sections = curves - curves[:, :1], curves.shape[1]
-    generator = torch.Generator().manual_seed(0)
-    mixing = torch.randn(
-        sections, min(most, sections - 1), dtype=torch.float64, generator=generator
-    )
-    shapes = torch.linalg.qr(changes.mT @ mixing.to(curves.device)).Q
+    mixing = _mixtures(sections, min(most, sections - 1), curves.device)
+    shapes = torch.linalg.qr(changes.mT @ mixing).Q
     return torch.nn.functional.pad(changes @ shapes, (1, 0), value=1.0), shapes.mT
 
 
@@ -61,7 +66,7 @@ class GridField(VectorField):
         for first, second in self.space.pairs:
             groups[groups == second] = first
         table = groups[:, None] == np.unique(groups)
-        return torch.tensor(table, dtype=torch.float64, device=self.device)
+        return constant(table, self.device, torch.float64)
 
     def _component_units(self, x: Tensor, free: Free) -> Tensor | None:
         """At (batch, sections, size) states, each component's size or what the others drive in it.

@@ -12,6 +12,7 @@ from torchorb.equations.field_system import Number, value_of
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.spectra import Grid, Layout
 
 
@@ -49,7 +50,7 @@ class Terms:
                 is_mean = (self.layout.component == component) & (self.layout.shells == 0)
                 value = value_of(mean, self.parameters, self.device)
                 value = value.flatten(-self.layout.dimensions) if value.ndim else value
-                parts.append(value * torch.from_numpy(is_mean).to(self.device) + 0j)
+                parts.append(value * constant(is_mean, self.device) + 0j)
         return sum(parts[1:], parts[0]) if parts else None
 
     def _split(self, modes: Tensor) -> Tensor | tuple[Tensor, ...]:

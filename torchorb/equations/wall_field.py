@@ -14,6 +14,7 @@ from torchorb.equations.grid_field import GridField
 from torchorb.equations.wall_terms import WallTerms
 from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.walls import WallCoordinates, WallSpace
 
 _CHUNK = 2**17  # grid values per pass, so that the many terms of f stay in the cache
@@ -40,7 +41,7 @@ class WallField(GridField):
         self._terms, self._diagonal, self._active_wavenumber = terms, diagonal, active_wavenumber
         # The equation of a streamfunction is for its Laplacian, and ∫ φ ∇²φ = -1.
         signs = np.where(np.isin(coordinates.components, self.space.streams), -1.0, 1.0)
-        self._signs = torch.tensor(signs, device=self.device)
+        self._signs = constant(signs, self.device)
 
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
         terms, shape = self._terms, (-1, *[1] * (1 + len(self.space.resolution)))
@@ -80,7 +81,7 @@ class WallField(GridField):
 
     @cached_property
     def _rates(self) -> Tensor:
-        return torch.tensor(self._diagonal(self), device=self.device)
+        return constant(self._diagonal(self), self.device)
 
     def rates(self, x: Tensor, free: Free = FIXED) -> Tensor:
         return self._rates

@@ -14,6 +14,7 @@ from torchorb.equations.field_system import Number, value_of
 from torchorb.equations.wall import Requirement, Wall
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import polynomials
 from torchorb.spaces.base import Resolution
 from torchorb.spaces.walls import WallSpace
@@ -35,7 +36,7 @@ class WallGrid:
         is_wall = self._space.walls[axis]
         shares = (polynomials.gauss_rule(count)[0] + 1) / 2 if is_wall else np.arange(count) / count
         later = [1] * (len(self._points) - 1 - axis)
-        return torch.tensor(shares, device=length.device).view(-1, *later) * length
+        return constant(shares, length.device).view(-1, *later) * length
 
     @cached_property
     def x(self) -> Tensor | tuple[Tensor, ...]:
@@ -161,7 +162,7 @@ class WallTerms:
         )
         last = axis - len(self.points)
         return torch.cat(wanted, last) - polynomials.along(
-            series, torch.tensor(rows.T, device=self.device), last
+            series, constant(rows.T, self.device), last
         )
 
     def _lift(self, component: int) -> Tensor:
@@ -173,9 +174,7 @@ class WallTerms:
             lifts = polynomials.lifts(space.conditions[component][axis - space.is_channel])
             lifts = np.pad(lifts, ((0, 0), (0, space.resolution[axis] - lifts.shape[1])))
             misses, last = self.misses(series, component, axis), axis - len(self.points)
-            series = series + polynomials.along(
-                misses, torch.tensor(lifts, device=self.device), last
-            )
+            series = series + polynomials.along(misses, constant(lifts, self.device), last)
         if (mean := self.formulas.means.get(component)) is not None:
             first = torch.zeros(space.layout.shape[1:], dtype=torch.float64, device=self.device)
             first.view(-1)[0] = 1

@@ -7,6 +7,7 @@ components of an ODE. Whatever keeps modes keeps their `resolution` beside them.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -200,13 +201,21 @@ class Space(ABC):
         gaps = [float(self.norm(target - self.act(g, modes)).norm()) for g in candidates]
         return candidates[int(np.argmin(gaps))], min(gaps)
 
+    def fixing(
+        self, operations: Sequence[Operation], modes: Tensor, tolerance: float = 1e-6
+    ) -> list[Operation]:
+        """Those that move no state in (..., modes) by over `tolerance` times the largest norm."""
+        if not operations:
+            return []
+        gaps = torch.stack([self.norm(self.act(g, modes) - modes).max() for g in operations])
+        return list(compress(operations, (gaps <= tolerance * self.norm(modes).max()).tolist()))
+
     def fixes(self, operation: Operation, modes: Tensor, tolerance: float = 1e-6) -> bool:
-        gap = self.norm(self.act(operation, modes) - modes).max()
-        return bool(gap <= tolerance * self.norm(modes).max())
+        return bool(self.fixing([operation], modes, tolerance))
 
     def stabilizer(self, modes: Tensor, tolerance: float = 1e-6) -> Generators:
         """Generators of the discrete symmetries that fix every state in (..., modes)."""
-        fixing = [g for g in self.placements(modes, modes) if self.fixes(g, modes, tolerance)]
+        fixing = self.fixing(self.placements(modes, modes), modes, tolerance)
         return minimal_generators(self.identity, fixing)
 
     def resized(self, resolution: Resolution) -> Self:

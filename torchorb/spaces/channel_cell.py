@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchorb.runtime.memory import points_per_pass
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import polynomials
 from torchorb.spaces.channel import StokesCoordinates
 from torchorb.spaces.fourier_basis import SparseMap
@@ -81,7 +82,7 @@ class Cell:
         waves_z = np.exp(2j * np.pi * np.outer(_midpoints(upright, 2, 3 * last_z), z))
 
         def tensor(array: np.ndarray) -> Tensor:
-            return torch.tensor(array, dtype=dtype, device=device)
+            return constant(array, device, dtype)
 
         self.weights = tensor(weights[self.levels] / len(waves_x) / len(waves_z))
         self._shape = len(waves_z), len(waves_x), -1, len(self.weights)

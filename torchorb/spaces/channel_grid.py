@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import polynomials
 from torchorb.spaces.channel import ChannelSpace, along_y, regridded
 from torchorb.spaces.spectra import fft_size
@@ -22,17 +23,15 @@ class Products:
         self.slope = polynomials.matrix("derivative", count + 1, 1, device).mT
         numbers = space.layout.numbers.T.reshape(3, *space.layout.shape)[:, 0, 0]
         self._dx, self._dz = (
-            torch.tensor(2j * np.pi * numbers[axis] / space.domain[axis], device=device)
-            for axis in (0, 2)
+            constant(2j * np.pi * numbers[axis] / space.domain[axis], device) for axis in (0, 2)
         )
         nodes, weights = polynomials.gauss_rule(self.points[1])
-        self.weights = torch.tensor(weights, device=device)[:, None, None]
+        self.weights = constant(weights, device)[:, None, None]
         places = [
             np.arange(n) * size / n for n, size in zip(self.points, space.domain, strict=True)
         ]
         self.x, self.y, self.z = (
-            torch.tensor(each, device=device)
-            for each in (places[0][:, None], nodes[:, None, None], places[2])
+            constant(each, device) for each in (places[0][:, None], nodes[:, None, None], places[2])
         )
 
     def curl(self, modes: Tensor) -> Tensor:

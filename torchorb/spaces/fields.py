@@ -7,13 +7,15 @@ turn, and a reflection along that axis is complex conjugation.
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
+from functools import cache, lru_cache
 from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import isotropy
 from torchorb.spaces.base import Resolution, Space
 from torchorb.symmetry.groups import closure
@@ -43,6 +45,8 @@ class ModeLayout(Protocol):
     def multiplicity(self) -> np.ndarray:
         """mean(u²) = Σ multiplicity |mode|²."""
 
+    def __hash__(self) -> int: ...
+
     def action(self, g: Symmetry) -> Action:
         """Of the part of g that moves points, with its signs."""
 
@@ -63,6 +67,33 @@ def action_terms(layout: ModeLayout, g: Symmetry, pairs: Pairs) -> list[Action]:
         (index, conjugate, factor * own[layout.component]),
         (index + across, conjugate, factor * other[layout.component]),
     ]
+
+
+# What follows does not depend on the domain's lengths, so the members of a sweep share it.
+
+
+@lru_cache(maxsize=64)
+def _action_on(
+    layout: ModeLayout, g: Symmetry, pairs: Pairs, device: torch.device
+) -> list[tuple[Tensor, ...]]:
+    terms = action_terms(layout, g, pairs)
+    return [tuple(constant(part, device) for part in term) for term in terms]
+
+
+@lru_cache(maxsize=64)
+def _multiplicity_on(layout: ModeLayout, device: torch.device) -> Tensor:
+    """For real and imaginary parts in turn."""
+    return constant(layout.multiplicity.repeat(2), device)
+
+
+@lru_cache(maxsize=64)
+def _translation_symbol(layout: ModeLayout, axis: int, device: torch.device) -> Tensor:
+    return constant(2j * np.pi * layout.numbers[:, axis], device)
+
+
+@cache
+def _identity(axes: int, components: int, has_phase: bool) -> Symmetry:
+    return (Turning if has_phase else Symmetry)([False] * axes, [0] * axes, [1] * components)
 
 
 @dataclass(frozen=True)
@@ -97,21 +128,19 @@ class FieldSpace(Space):
 
     @property
     def identity(self) -> Symmetry:
-        return self.translation([0] * self.axes)
+        return _identity(self.axes, self.components, bool(self.pairs))
 
     def _squares(self, modes: Tensor) -> Tensor:
-        weight = self.layout.multiplicity * math.prod(self.domain)
         squares = torch.view_as_real(modes).flatten(-2).square()
-        return squares @ torch.from_numpy(weight.repeat(2)).to(modes.device)
+        return squares @ _multiplicity_on(self.layout, modes.device) * math.prod(self.domain)
 
     def norm(self, modes: Tensor) -> Tensor:
         return self._squares(modes).sqrt()
 
     def act(self, operation: Operation, modes: Tensor) -> Tensor:
         assert isinstance(operation, Symmetry)
-        images = []
-        for term in action_terms(self.layout, operation, self.pairs):
-            index, conjugate, factor = (torch.from_numpy(a).to(modes.device) for a in term)
+        images, terms = [], _action_on(self.layout, operation, self.pairs, modes.device)
+        for index, conjugate, factor in terms:
             moved = modes[..., index]
             images.append(torch.where(conjugate, moved.conj(), moved) * factor)
         return sum(images[1:], images[0])
@@ -119,7 +148,14 @@ class FieldSpace(Space):
     # Resolution
 
     def resized(self, resolution: Resolution) -> Self:
-        return replace(self, resolution=resolution)
+        return self if resolution == self.resolution else self._with(resolution=resolution)
+
+    def on_domain(self, domain: tuple[float, ...]) -> Self:
+        return self._with(domain=domain)
+
+    def _with(self, **changes: Any) -> Self:
+        """`dataclasses.replace` in a tenth of the calls, since each member of a sweep needs it."""
+        return type(self)(**vars(self) | changes)
 
     def _sizes(self, modes: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Each mode's largest size, and how far out it lies, with 1 at the highest in use."""
@@ -146,8 +182,7 @@ class FieldSpace(Space):
     # Symmetries
 
     def translation(self, shift: Sequence[float] | np.ndarray) -> Symmetry:
-        kind = Turning if self.pairs else Symmetry
-        return kind([False] * self.axes, list(shift), [1] * self.components)
+        return self.identity.with_shift(shift)
 
     def _quarter_turn(self, modes: Tensor) -> Tensor:
         """Zero in the components that have no phase."""
@@ -160,7 +195,7 @@ class FieldSpace(Space):
     def translation_rate(self, modes: Tensor, axis: int) -> Tensor:
         if axis == len(self.resolution):
             return 2 * math.pi * self._quarter_turn(modes)
-        return modes * torch.from_numpy(2j * np.pi * self.layout.numbers[:, axis]).to(modes.device)
+        return modes * _translation_symbol(self.layout, axis, modes.device)
 
     def translate(self, modes: Tensor, shift: Tensor, axis: int) -> Tensor:
         if axis < len(self.resolution):
@@ -194,6 +229,8 @@ class FieldSpace(Space):
 
     def placements(self, target: Tensor, modes: Tensor) -> list[Operation]:
         elements: list[Any] = closure(self.identity, self.generators)
+        if not self.translation_axes:
+            return elements
         shifts = (self.fitting_shift(target, self.act(g, modes)) for g in elements)
         return [self.translation(shift) @ g for shift, g in zip(shifts, elements, strict=True)]
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchorb.errors import InputError
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import spectra
 from torchorb.spaces.base import Coordinates, Resolution, Resolved
 from torchorb.spaces.fields import FieldSpace
@@ -100,14 +102,19 @@ class FourierCoordinates(Coordinates):
     def __init__(self, space: FourierSpace, symmetries: Generators, device: torch.device) -> None:
         self.space, self.symmetries, self.device = space, symmetries, device
         operations = tuple(g for g in symmetries if isinstance(g, Symmetry))
+        layout = space.layout
         self._basis = invariant_basis(
-            space.layout, operations, space.highest, space.fixed_means, space.pairs, device
+            layout, operations, space.highest, space.fixed_means, space.pairs, device
         )
-        self.mode = torch.from_numpy(self._basis.modes.astype(np.int64)).to(device)
-        self.components = space.layout.component[self._basis.modes]
-        self.wavenumbers = np.linalg.norm(space.layout.numbers[self._basis.modes], axis=1)
+        self.components = layout.component[self._basis.modes]
+        self.wavenumbers = layout.lengths[self._basis.modes]
         self.unit = math.sqrt(math.prod(space.domain))
         self.shift_axes = space.unmirrored_axes(symmetries)
+
+    @cached_property
+    def mode(self) -> Tensor:
+        """For each coordinate, the index of one of the modes that it moves."""
+        return constant(self._basis.modes, self.device, torch.int64)
 
     def pack(self, modes: Tensor) -> Tensor:
         modes = modes.to(self.device).resolve_conj()

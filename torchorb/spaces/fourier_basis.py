@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.fields import Action, Pairs, action_terms
 from torchorb.spaces.spectra import Layout
 from torchorb.symmetry.operations import Symmetry
@@ -43,17 +44,17 @@ class SparseMap:
         if shape[0] * shape[1] <= _DENSE_ENTRIES:
             dense = np.zeros(shape)
             dense[rows, columns] = values
-            self._dense = torch.from_numpy(dense).to(device, dtype)
+            self._dense = constant(dense, device, dtype)
         self._slices = _as_slice(rows), _as_slice(columns)
-        self._values = torch.from_numpy(values).to(device, dtype)
+        self._values = constant(values, device, dtype)
         self._terms: list[tuple[Tensor, Tensor]] = []
         counts = np.bincount(columns, None, shape[1])
         starts = counts.cumsum() - counts
         for term in range(counts.max(initial=0)):
             position = np.where(term < counts, starts + term, 0)
-            index = torch.from_numpy(rows[position].astype(np.int64))
-            weight = torch.from_numpy(values[position] * (term < counts))
-            self._terms.append((index.to(device), weight.to(device, dtype)))
+            index = constant(rows[position], device, torch.int64)
+            weight = constant(values[position] * (term < counts), device, dtype)
+            self._terms.append((index, weight))
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._dense is not None and (x.numel() * self._width < _FEW or len(self._terms) != 1):

@@ -8,30 +8,32 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchorb.spaces.actions import up_to_shifts
 from torchorb.spaces.base import Space
 from torchorb.symmetry.groups import closure, minimal_generators
 from torchorb.symmetry.operations import Generators, Operation, Symmetry
 
 
 def stabilizer(space: Space, modes: Tensor, tolerance: float) -> Generators:
+    """Generators of the translations and declared symmetries that fix every state in `modes`.
+
+    A declared symmetry that does not fix them as it stands may do so after a translation.
+    """
     repeats = [
         space.step(axis, 1 / count)
         for axis, count in enumerate(space.period_counts(modes, tolerance))
         if count > 1
     ]
-    candidates: list[Any] = [*repeats, *closure(space.identity, space.generators)]
-    fixing = [g for g in candidates if space.fixes(g, modes, tolerance)]
-    found = {(g.reflect, g.sign, _fixed_shifts(space, g)) for g in fixing}
-    for g in space.placements(modes, modes):
-        assert isinstance(g, Symmetry)
-        is_new = (g.reflect, g.sign, _fixed_shifts(space, g)) not in found
-        if is_new and space.fixes(g, modes, tolerance):
-            fixing.append(_snapped(space, g, fixing, tolerance))
-    return minimal_generators(space.identity, fixing)
-
-
-def _fixed_shifts(space: Space, g: Operation) -> tuple[int, ...]:
-    return tuple(a for axis, a in enumerate(g.key[1]) if axis not in space.translation_axes)
+    identity, *others = closure(space.identity, space.generators)
+    fixing = space.fixing([*repeats, *others], modes, tolerance)
+    found = {up_to_shifts(g, space.translation_axes) for g in (identity, *fixing)}
+    for g in others if space.translation_axes else ():
+        if up_to_shifts(g, space.translation_axes) not in found:
+            fitted = space.translation(space.fitting_shift(modes, space.act(g, modes))) @ g
+            assert isinstance(fitted, Symmetry)
+            if space.fixes(fitted, modes, tolerance):
+                fixing.append(_snapped(space, fitted, fixing, tolerance))
+    return minimal_generators(identity, fixing)
 
 
 def _snapped(space: Space, g: Symmetry, others: Sequence[Operation], tolerance: float) -> Symmetry:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.runtime.uploads import constant
 from torchorb.symmetry.operations import Symmetry
 
 
@@ -58,6 +59,11 @@ class Layout:
     @cached_property
     def orders(self) -> np.ndarray:
         return abs(self.numbers)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The Euclidean length of each mode's integer wavevector."""
+        return np.linalg.norm(self.numbers, axis=1)
 
     @cached_property
     def shells(self) -> np.ndarray:
@@ -152,7 +158,7 @@ class Grid:
         return tensors[0] if len(tensors) == 1 else tuple(tensors)
 
     def _along(self, axis: int, values: np.ndarray) -> Tensor:
-        vector = torch.tensor(values, dtype=torch.float64, device=self.device)
+        vector = constant(values, self.device, torch.float64)
         return vector.view(-1, *[1] * (self._layout.dimensions - 1 - axis))
 
     @cached_property

@@ -1,7 +1,9 @@
 """The states of an ODE."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,15 @@ import torch
 from torch import Tensor
 
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.uploads import constant
 from torchorb.spaces.base import Coordinates, Space
 from torchorb.symmetry.groups import closure, minimal_generators
 from torchorb.symmetry.operations import Generators, Matrix, Operation
+
+
+@cache
+def _identity(components: int) -> Matrix:
+    return Matrix(np.eye(components))
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class VectorSpace(Space):
 
     @property
     def identity(self) -> Operation:
-        return Matrix(np.eye(self.components))
+        return _identity(self.components)
 
     def to_physical(self, modes: Tensor) -> Tensor:
         return modes.real.clone()
@@ -42,10 +50,8 @@ class VectorSpace(Space):
 
     def act(self, operation: Operation, modes: Tensor) -> Tensor:
         assert isinstance(operation, Matrix)
-        entries, offset = (
-            torch.from_numpy(a).to(modes) for a in (operation.entries, operation.offset)
-        )
-        return modes @ entries.T + offset
+        entries = constant(operation.entries.T, modes.device, modes.dtype)
+        return modes @ entries + constant(operation.offset, modes.device, modes.dtype)
 
     def _turns(self, states: Tensor) -> Tensor:
         """The multiple of 2π nearest each angle; one within rounding of -π counts as π."""
@@ -60,19 +66,21 @@ class VectorSpace(Space):
         return modes - self._turns(modes.diff(dim=0, prepend=modes[:1])).cumsum(0)
 
     def turn_towards(self, target: Tensor, modes: Tensor) -> Matrix:
+        if not self.angles:
+            return _identity(self.components)
         gap = torch.atleast_2d(target - modes).mean(0)
         return Matrix(np.eye(self.components), self._turns(gap).cpu().numpy())
 
     def placements(self, target: Tensor, modes: Tensor) -> list[Operation]:
         elements: list[Any] = closure(self.identity, self.generators)
+        if not self.angles:
+            return elements
         return [self.turn_towards(target, self.act(g, modes)) @ g for g in elements]
 
     def stabilizer(self, modes: Tensor, tolerance: float = 1e-6) -> Generators:
         """Without turns, since what those help to fix is no linear subspace."""
-        elements = closure(self.identity, self.generators)
-        return minimal_generators(
-            self.identity, (g for g in elements if self.fixes(g, modes, tolerance))
-        )
+        others = closure(self.identity, self.generators)[1:]
+        return minimal_generators(self.identity, self.fixing(others, modes, tolerance))
 
     def coordinates(
         self, symmetries: Generators = (), device: torch.device = CPU
@@ -80,19 +88,23 @@ class VectorSpace(Space):
         return VectorCoordinates(self, symmetries, device)
 
 
+@lru_cache(maxsize=256)
+def _fixed_basis(symmetries: Generators, device: torch.device, _exact_keys: Hashable) -> Tensor:
+    """Orthonormal rows that span the null space of Σ (g - 1)ᵀ(g - 1)."""
+    moved = [g.entries - np.eye(len(g.entries)) for g in symmetries if isinstance(g, Matrix)]
+    gaps, vectors = np.linalg.eigh(sum(m.T @ m for m in moved))
+    return constant(vectors[:, gaps < 1e-9].T, device)
+
+
 class VectorCoordinates(Coordinates):
     """u = x @ basis, where the rows of the basis span what the symmetries fix."""
 
     def __init__(self, space: VectorSpace, symmetries: Generators, device: torch.device) -> None:
         self.space, self.symmetries, self.device = space, symmetries, device
-        self._basis: Tensor | None = None
-        size = space.components
+        self._basis = None
         if symmetries:
-            moved = [g.entries - np.eye(size) for g in symmetries if isinstance(g, Matrix)]
-            gaps, vectors = np.linalg.eigh(sum(m.T @ m for m in moved))
-            self._basis = torch.from_numpy(vectors[:, gaps < 1e-9].T.copy()).to(device)
-            size = len(self._basis)
-        self.wavenumbers = np.zeros(size)
+            self._basis = _fixed_basis(symmetries, device, tuple(g.exact_key for g in symmetries))
+        self.wavenumbers = np.zeros(space.components if self._basis is None else len(self._basis))
 
     def spread(self, x: Tensor) -> Tensor:
         """Coordinates -> real components."""

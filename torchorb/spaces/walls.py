@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from torchorb.errors import InputError
 from torchorb.runtime.devices import CPU
+from torchorb.runtime.uploads import constant
 from torchorb.spaces import polynomials
 from torchorb.spaces.base import Coordinates, Resolution, Resolved
 from torchorb.spaces.fields import Action, FieldSpace, action_terms
@@ -146,7 +147,7 @@ class WallSpace(FieldSpace):
     def norm(self, modes: Tensor) -> Tensor:
         if not self.streams:
             return super().norm(modes)
-        is_stream = torch.from_numpy(np.isin(self.layout.component, self.streams)).to(modes.device)
+        is_stream = constant(np.isin(self.layout.component, self.streams), modes.device)
         fields = self.fields(modes * is_stream)
         slopes = (self.flat(self.slope(fields, *each)) for each in enumerate(self.domain))
         return sum(map(self._squares, slopes), self._squares(modes * ~is_stream)).sqrt()
@@ -177,11 +178,9 @@ class WallSpace(FieldSpace):
                 is_resolved = is_resolved & (np.arange(len(rows)) < 2 / np.pi * count).reshape(
                     -1, *later
                 )
-                bases[axis] = torch.tensor(rows, device=series.device)
+                bases[axis] = constant(rows, series.device)
                 series = along(series, bases[axis].T, axis)
-            series = series * torch.tensor(
-                gain(component, squares, is_resolved), device=series.device
-            )
+            series = series * constant(gain(component, squares, is_resolved), series.device)
             for axis, basis in bases.items():
                 series = along(series, basis, axis)
             parts[component] = series
@@ -203,8 +202,8 @@ class WallSpace(FieldSpace):
             [1] * self.components,
             lambda c, squares, _: -1 / squares if c in self.streams else 1.0,
         )
-        is_stream = torch.from_numpy(np.isin(self.layout.component, self.streams))
-        return inverted.where(is_stream.to(modes.device), modes)
+        is_stream = constant(np.isin(self.layout.component, self.streams), modes.device)
+        return inverted.where(is_stream, modes)
 
     def damped(self, modes: Tensor, gain: Callable[[int, np.ndarray], np.ndarray]) -> Tensor:
         """Times a function of the component and the squared wavenumber."""

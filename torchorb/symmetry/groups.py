@@ -1,19 +1,41 @@
 """The finite groups that symmetry operations generate."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import lru_cache, wraps
 from itertools import combinations
+from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
 
 from torchorb.errors import InputError
 from torchorb.symmetry.operations import Generators, Operation
 
-MAX_GROUP_ORDER = 512
+Item = TypeVar("Item")
+MAX_GROUP_ORDER = 512  # beyond this, the operations most likely generate no finite group at all
+_exact_key = attrgetter("exact_key")
 
 
-def closure(identity: Operation, generators: Iterable[Operation]) -> list[Operation]:
+def _remembered(
+    function: Callable[[Operation, Generators], Sequence[Item]],
+) -> Callable[[Operation, Iterable[Operation]], list[Item]]:
+    """Compute once for each list of operations, since a batch asks for the same few groups."""
+
+    @lru_cache(maxsize=1024)
+    def known(identity: Operation, operations: Generators, _: Hashable) -> Sequence[Item]:
+        return function(identity, operations)
+
+    @wraps(function)
+    def lookup(identity: Operation, operations: Iterable[Operation]) -> list[Item]:
+        given = tuple(operations)
+        return list(known(identity, given, tuple(map(_exact_key, given))))
+
+    return lookup
+
+
+@_remembered
+def closure(identity: Operation, generators: Generators) -> list[Operation]:
     """Every product of the generators, the identity first."""
-    generators = list(generators)
     elements, seen = [identity], {identity.key}
     for element in elements:
         for generator in generators:
@@ -37,6 +59,7 @@ def minimal_generators(identity: Operation, operations: Iterable[Operation]) -> 
     return tuple(kept)
 
 
+@_remembered
 def subgroups(identity: Operation, generators: Generators) -> list[Generators]:
     """One subgroup from each conjugacy class, the largest first and the trivial one last.
 

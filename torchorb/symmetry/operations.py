@@ -1,9 +1,8 @@
 """Symmetry operations on fields and on vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -11,6 +10,8 @@ import numpy as np
 from torchorb.errors import InputError
 
 _SHIFT_BINS = 720720  # divisible by 1..16, so common fractions sit in the middle of a bin
+_DENOMINATORS = np.arange(1, 257)  # of the shifts that count as simple fractions
+_ROUNDING = 1e-9  # far below 1/256², so a shift is this near to at most one such fraction
 
 
 class Operation(Protocol):
@@ -18,11 +19,17 @@ class Operation(Protocol):
 
     def __matmul__(self, other: Any) -> Self: ...
 
+    def __hash__(self) -> int: ...
+
     def inverse(self) -> Self: ...
 
     @property
     def key(self) -> tuple[Any, ...]:
         """Equal for operations that differ by rounding only."""
+
+    @property
+    def exact_key(self) -> Hashable:
+        """Equal only for identical operations, so that a cache never passes one off as another."""
 
 
 Generators = tuple[Operation, ...]
@@ -35,8 +42,9 @@ def _as_tuple(value: Any, kind: type) -> tuple[Any, ...]:
 @lru_cache(maxsize=4096)
 def _wrapped(shift: float) -> float:
     """Reduce modulo 1, and remove the rounding from a simple fraction."""
-    simple = float(Fraction(shift).limit_denominator(256))
-    return (simple if abs(simple - shift) < 1e-9 else shift) % 1.0
+    nearest = np.rint(shift * _DENOMINATORS) / _DENOMINATORS
+    simple = nearest[abs(nearest - shift) < _ROUNDING]
+    return float(simple[0] if len(simple) else shift) % 1.0
 
 
 @dataclass(frozen=True, init=False)
@@ -60,12 +68,26 @@ class Symmetry:
     ) -> None:
         if any(abs(item) != 1 for item in _as_tuple(sign, float)):
             raise InputError(f"a symmetry's sign must be +1 or -1, not {sign}")
+        if not np.isfinite(_as_tuple(shift, float)).all():
+            raise InputError(f"a symmetry's shift must be finite, not {shift}")
         object.__setattr__(self, "reflect", _as_tuple(reflect, bool))
         object.__setattr__(self, "shift", tuple(map(_wrapped, _as_tuple(shift, float))))
         object.__setattr__(self, "sign", _as_tuple(sign, int))
 
+    @classmethod
+    def _unchecked(
+        cls, reflect: Iterable[bool], shift: Iterable[float], sign: Iterable[int]
+    ) -> Self:
+        """From the parts of other operations, which need none of the checks of a user's input."""
+        g = object.__new__(cls)
+        vars(g).update(reflect=tuple(reflect), shift=tuple(map(_wrapped, shift)), sign=tuple(sign))
+        return g
+
+    def with_shift(self, shift: Iterable[float]) -> Self:
+        return self._unchecked(self.reflect, map(float, shift), self.sign)
+
     def __matmul__(self, other: "Symmetry") -> Self:
-        return type(self)(
+        return self._unchecked(
             [a != b for a, b in zip(self.reflect, other.reflect, strict=True)],
             [
                 (-a if flip else a) + b
@@ -76,9 +98,13 @@ class Symmetry:
 
     def inverse(self) -> Self:
         shift = [a if flip else -a for a, flip in zip(self.shift, self.reflect, strict=True)]
-        return type(self)(self.reflect, shift, self.sign)
+        return self.with_shift(shift)
 
     @property
+    def exact_key(self) -> Hashable:
+        return self
+
+    @cached_property
     def key(self) -> tuple[Any, ...]:
         bins = tuple(round(a * _SHIFT_BINS) % _SHIFT_BINS for a in self.shift)
         return self.reflect, bins, self.sign
@@ -97,7 +123,8 @@ class Turning(Symmetry):
 
     def __str__(self) -> str:
         text = str(Symmetry(self.reflect[:-1], self.shift[:-1], self.sign))
-        text += f"·exp({2 * self.shift[-1]:.4g}πi)" * bool(self.shift[-1])
+        if self.shift[-1]:
+            text += f"·exp({2 * self.shift[-1]:.4g}πi)"
         return f"conj({text})" if self.reflect[-1] else text
 
 
@@ -106,7 +133,9 @@ class Matrix:
 
     def __init__(self, entries: np.ndarray, offset: np.ndarray | None = None) -> None:
         self.entries, self.offset = entries, np.zeros(len(entries)) if offset is None else offset
-        self.key = (len(entries), (np.c_[entries, self.offset].round(8) + 0.0).tobytes())
+        table = np.concatenate([entries, self.offset[:, None]], axis=1)
+        self.key = len(entries), (table.round(8) + 0.0).tobytes()
+        self.exact_key = table.tobytes()
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         return Matrix(self.entries @ other.entries, self.entries @ other.offset + self.offset)
