@@ -16,7 +16,6 @@ from torchorb.guesses.seeds import SEEDED_SECTIONS
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement import setup
 from torchorb.refinement.observer import Tag
-from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.iterate import Start
 from torchorb.solvers.methods import GaussNewton
@@ -41,8 +40,8 @@ def problem_of(
     guess = blend(route, widen=width / route.time_scale())
     curve = guess.on(RationalMesh.single(sections, scale), route.system.space().with_points(points))
     attempt = replace(setup.first_attempt(Tag(""), guess, settings), curve=curve)
-    problem = setup.problem_for(attempt, settings, find_device(device))
-    return problem, setup.start_of(attempt, problem)
+    batch = setup.batch_of([attempt], settings)
+    return batch.boundary.problem(batch), setup.start_of(batch)
 
 
 def iteration(problem: Any, start: Start, batch: int, steps: int = CG_STEPS) -> Callable[[], Any]:

@@ -10,13 +10,12 @@ import torchorb
 from torchorb.ends.routes import Route
 from torchorb.guesses.blends import blend
 from torchorb.meshes import edges as edging
-from torchorb.meshes.base import Tail, on_ladder
+from torchorb.meshes.base import Shortfall, Tail, Tails, on_ladder
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement import setup
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
-from torchorb.refinement.outcome import to_orbit
-from torchorb.solvers.iterate import Start
+from torchorb.refinement.results import to_orbit
 from torchorb.solvers.methods import GaussNewton
 
 
@@ -36,8 +35,8 @@ def test_the_slope_converges_at_the_order_of_the_degree():
     errors = []
     for count in (16, 32):
         mesh = ElementMesh.single(np.linspace(0, 30, count + 1))
-        trace = mesh.trace(mesh.times()[0, :, None].sin(), 3)
-        errors.append((trace.velocity[:, 0] - trace.times.cos()).abs().max())
+        trace = mesh.trace(mesh.times()[..., None].sin(), 3)
+        errors.append((trace.velocity[..., 0] - trace.times.cos()).abs().max())
     assert errors[0] / errors[1] == pytest.approx(2**8, rel=0.2)
 
 
@@ -51,14 +50,16 @@ def test_stretching_keeps_short_elements_beside_very_long_ones():
 
 def test_edges_split_merge_meet_corners_and_lengthen_tails():
     edges, excess = np.arange(17.0), np.r_[np.full(8, 1e-9), 0.5, 3**8 - 1, np.full(6, 0.5)]
-    tails, settled = (Tail(1.0, 0.0, False), Tail(0.1, 2.0, False)), edging.Cut(4.0, 0.0)
-    new = edging.adapted(edges, excess, 8, np.array([12.1]), (settled, settled), tails, 1e-6)
+    tails = Tails.of([(Tail(1.0, 0.0, False), Tail(0.1, 2.0, False))] * 2)
+    cuts, durations = np.array([[0, 0], [0, 1e-3]]), np.array([[4.0, 4], [4, 40]])
+    shortfall = Shortfall(np.stack([1e-6 * excess] * 2), cuts, durations)
+    both = edging.adapted(
+        np.stack([edges] * 2), 8, shortfall, {0: np.array([12.1])}, tails, np.full((2, 1), 1e-6)
+    )
+    new, longer = (row[np.isfinite(row)] for row in both)
     assert len(new) - 1 == on_ladder(len(new) - 1)
     assert list(new[new < 8]) == [0, 2, 4, 6] and 12.1 in new and 12 not in new
     assert np.diff(new[(new >= 9) & (new <= 10)]).max() <= 1 / 3 + 1e-12
-    longer = edging.adapted(
-        edges, excess, 8, np.zeros(0), (settled, edging.Cut(40.0, 1e-3)), tails, 1e-6
-    )
     assert longer[0] == 0 and longer[-1] > 16 + np.log(1e3) / 0.1
     assert np.diff(longer[longer >= 16]).max() < np.pi  # under a turn of the spiral each
 
@@ -69,11 +70,8 @@ def test_operations_do_not_multiply_with_members_or_elements_and_memory_is_linea
     for members, elements in [(6, 256), (24, 256), (6, 1024)]:
         curve = guess.on(ElementMesh.single(np.linspace(-9, 9, elements + 1)), ())
         attempt = replace(setup.first_attempt(Tag(""), guess, settings), curve=curve)
-        problem, method = (
-            setup.problem_for(attempt, settings, curve.modes.device),
-            GaussNewton(1, None, 1),
-        )
-        start = Start.concatenate([setup.start_of(attempt, problem)] * members)
+        batch, method = setup.batch_of([attempt] * members, settings), GaussNewton(1, None, 1)
+        problem, start = batch.boundary.problem(batch), setup.start_of(batch)
         state = method.start(problem.start(start))
         with Launches() as seen[members, elements]:
             method.advance(problem, state)

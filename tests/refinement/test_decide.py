@@ -7,8 +7,7 @@ import pytest
 from torchorb import Settings
 from torchorb.refinement.audit import Audit
 from torchorb.refinement.decide import Accept, Cause, Confirm, Fail, Polish, Refine, decide
-from torchorb.refinement.passages import Passage
-from torchorb.refinement.state import Attempt, Claim, Evidence, Limit, Phase, Witness
+from torchorb.refinement.state import Attempt, Claim, Evidence, Limit, Passage, Phase, Witness
 from torchorb.solvers.driver import Stop
 
 FRESH = Attempt(None, None, None, None, Phase.CLOSE, bound=1e-6, budget=400)
@@ -16,7 +15,7 @@ GOOD = Evidence(Stop.REACHED, 1e-8, 1e-8, 1e-7, in_time=2e-7, grid_error=1e-7)
 GOOD = replace(GOOD, audit=Audit(2e-7, 1, 1e-8, 1))
 COARSE = Evidence(Stop.NEEDS_GRID, 1e-4, 1e-4, 1e-3, in_time=1e-3, grid_error=1e-3)
 STALLED = Evidence(Stop.STALLED, 0.1, 0.1, 1e-5, in_time=0.1, grid_error=1e-5)
-CLAIMED = replace(FRESH, phase=Phase.CONFIRM, claim=Claim(None, GOOD, is_within=True))
+CLAIMED = replace(FRESH, phase=Phase.CONFIRM, claim=Claim(None, None, GOOD, is_within=True))
 BOLD = replace(CLAIMED, claim=replace(CLAIMED.claim, is_bold=True))
 
 
@@ -46,6 +45,7 @@ def witnessed(grid_error=1e-12, **changes):
         (CLAIMED, witnessed(gap=1e-9), Confirm),
         (BOLD, witnessed(gap=1e-9), Cause.FLOOR),
         (BOLD, witnessed(gap=float("nan")), Cause.UNCONFIRMED),
+        (CLAIMED, witnessed(is_transversal=False), Cause.TANGENT),
         (BOLD, witnessed(end_move=1e-5), Cause.ELSEWHERE),
         (BOLD, witnessed(1e-14, passage=Passage(0, None, 0, 0)), Cause.CHAIN),
     ],

@@ -11,7 +11,7 @@ import torch
 from cases import CPU
 
 import torchorb
-from torchorb.refinement import loop
+from torchorb.refinement import pinned
 from torchorb.refinement.settings import footprint
 from torchorb.runtime import forks, memory, usercode
 from torchorb.runtime.threads import frugal, threads_for
@@ -74,8 +74,8 @@ def test_ends_are_polished_in_halves_when_memory_runs_out(ks, E, row1, monkeypat
             raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
         return polish(field, ends, *arguments, **options)
 
-    polish = loop.polish
-    monkeypatch.setattr(loop, "polish", cramped)
+    polish = pinned.polish
+    monkeypatch.setattr(pinned, "polish", cramped)
     for orbit in torchorb.connect(ks, [torchorb.Member(E[0], E[1])] * 3):
         assert orbit.converged and orbit.arc_length == pytest.approx(row1.arc_length)
 

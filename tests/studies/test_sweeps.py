@@ -10,13 +10,13 @@ from torchorb.refinement.loop import Refiner
 
 @pytest.fixture
 def batches(monkeypatch):
-    sizes, solve_batch = [], Refiner._solve_batch
+    sizes, solve = [], Refiner._solve
 
-    def counted(self, attempts, *rest):
-        sizes.append(len(attempts))
-        return solve_batch(self, attempts, *rest)
+    def counted(self, batch):
+        sizes.append(len(batch))
+        return solve(self, batch)
 
-    monkeypatch.setattr(Refiner, "_solve_batch", counted)
+    monkeypatch.setattr(Refiner, "_solve", counted)
     return sizes
 
 

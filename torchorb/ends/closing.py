@@ -19,8 +19,9 @@ from torchorb.equations.truncation import Missed
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.solvers.steady import roots_near
-from torchorb.spaces.actions import stabilizers, up_to_shifts
+from torchorb.spaces.actions import up_to_shifts
 from torchorb.spaces.base import Resolution, Resolved, States, finest
+from torchorb.spaces.stabilizers import stabilizers
 from torchorb.symmetry.operations import Generators
 
 _AT_REST = 1e-6  # of the pace of the largest scales; aliasing can push a state along that fast

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, spectrum
+from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, dense_spectra, spectrum
 from torchorb.equations.base import System, VectorField
+from torchorb.equations.sweeps import common
 from torchorb.equations.truncation import Missed
 from torchorb.errors import InputError
+from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import roots_near
-from torchorb.spaces.base import Resolution, Resolved, States, finest
+from torchorb.spaces.base import Resolution, Resolved, States, finest, stacked
 from torchorb.symmetry.operations import Generators, Operation
 
 LARGE_STATE = 500
@@ -36,7 +38,7 @@ class Equilibrium:
     modes: Tensor = field(repr=False)
     label: str = ""
     resolution: Resolution = field(default=(), repr=False)
-    _spectra: dict[tuple[Generators, Resolution], Spectrum] = field(
+    _spectra: dict[tuple[Generators, Resolution | None], Spectrum] = field(
         default_factory=dict, repr=False
     )
 
@@ -83,19 +85,20 @@ class Equilibrium:
         return self.eigenvalues[~self._reported().translations]
 
     def spectrum(self, symmetries: Generators = ()) -> Spectrum:
-        return self._spectrum(symmetries, self.system.space().resolution)
+        return self._spectrum(symmetries, None)
 
     def transformed(self, operation: Operation) -> "Equilibrium":
         modes = self.system.space(self.resolution).act(operation, self.modes)
         return replace(self, modes=modes, _spectra={})
 
-    def _spectrum(self, symmetries: Generators, resolution: Resolution) -> Spectrum:
+    def _spectrum(self, symmetries: Generators, resolution: Resolution | None) -> Spectrum:
+        """With no resolution, on the coarsest grid."""
         if (key := (symmetries, resolution)) not in self._spectra:
             self._spectra[key] = spectrum(self.system.field(resolution, symmetries), self)
         return self._spectra[key]
 
     def _reported(self) -> Spectrum:
-        return self._spectrum((), self._eigenvalue_resolution)
+        return self._spectrum((), self._eigenvalue_resolution or None)
 
     @cached_property
     def _eigenvalue_resolution(self) -> Resolution:
@@ -107,6 +110,21 @@ class Equilibrium:
         while space.resolution < own and space.tail(space.adopt(self)) > 0.03:
             space = space.resized(space.grown(1.2))
         return space.resolution
+
+
+def linearise(states: Sequence[Equilibrium], symmetries: Generators) -> None:
+    """Find `spectrum(symmetries)` for many states at once. Large ones are left until asked."""
+    key = symmetries, None
+    pending = [state for state in dict.fromkeys(states) if key not in state._spectra]
+    for members in groups([state.system.reference for state in pending]):
+        own = picked(pending, members)
+        system, free = common([state.system for state in own])
+        if (field := system.field(None, symmetries)).size > DENSE_SIZE:
+            continue
+        x = field.pack(stacked(field.space, own))[:, None]
+        for state, found in zip(own, dense_spectra(field, x, free), strict=True):
+            if found is not None:
+                state._spectra[key] = found
 
 
 def unstable_in_subspace(state: Equilibrium) -> int | None:
@@ -127,7 +145,7 @@ def prepare_eigenvalues(states: Sequence[Equilibrium], progress: Progress) -> No
     is_dear = any(len(state.modes) >= LARGE_STATE for state in states)
     spectra = on_all_cores(Equilibrium._reported, states, is_dear)
     for done, (result, state) in enumerate(zip(spectra, states, strict=True), 1):
-        state._spectra[(), state._eigenvalue_resolution] = result
+        state._spectra[(), state._eigenvalue_resolution or None] = result
         progress.stage("equilibria: eigenvalues", done, len(states))
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 import torch
@@ -11,12 +13,14 @@ from torch import Tensor
 from torchorb.ends.base import End
 from torchorb.ends.census import same_up_to_symmetry
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.spectrum import Spectrum
+from torchorb.ends.spectrum import Counts, Spectrum
 from torchorb.equations.base import System, VectorField
+from torchorb.equations.sweeps import common
 from torchorb.meshes.base import Tail
-from torchorb.meshes.curves import Curves, even_in_length
+from torchorb.meshes.curves import Curves, shapes_of
+from torchorb.runtime.batched import by_groups
 from torchorb.runtime.devices import CPU
-from torchorb.spaces.base import Resolution, Resolved, States
+from torchorb.spaces.base import Resolution, Resolved, Space, States, stacked
 from torchorb.symmetry.groups import closure, minimal_generators, subgroups
 from torchorb.symmetry.operations import Generators, Matrix
 
@@ -40,6 +44,19 @@ class Route:
     def system(self) -> System:
         return self.origin.system
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether an end moves, so that a curve can follow it only for a finite time."""
+        return type(self.origin) is not Equilibrium
+
+    def within(self, symmetries: Generators) -> "Route":
+        """The same ends in another subspace."""
+        return (
+            self
+            if symmetries == self.symmetries
+            else Route(self.origin, self.destination, symmetries)
+        )
+
     def field(self, device: torch.device = CPU) -> VectorField:
         return self.system.field(None, self.symmetries, device)
 
@@ -55,21 +72,33 @@ class Route:
     def spectra(self) -> tuple[Spectrum, Spectrum]:
         return self.origin.spectrum(self.symmetries), self.destination.spectrum(self.symmetries)
 
+    @cached_property
+    def counts(self) -> tuple[Counts, Counts]:
+        first, last = self.spectra()
+        return first.counts, last.counts
+
+    @property
+    def is_linearised(self) -> bool:
+        return "counts" in self.__dict__
+
     def unstable_dimensions(self) -> tuple[int, ...]:
-        return tuple(len(each.unstable) for each in self.spectra())
+        return self.counts[0].unstable, self.counts[1].unstable
 
     def tails(self) -> tuple[Tail, Tail]:
         """From the slowest eigenvalue by which an orbit can leave, and by which it can arrive."""
-        first, last = self.spectra()
-        leaving, arriving = first.values[first.unstable[::-1]], -last.values[last.stable]
-        others = abs(np.r_[first.values, last.values, 0])
-        fallback = others[others > 1e-8 * others.max()].min(initial=np.inf)
-        fallback = fallback if np.isfinite(fallback) else 1.0
-        out, back = (complex(np.r_[values, fallback][0]) for values in (leaving, arriving))
+        first, last = self.counts
+        out = first.leaving if first.unstable else self._slowest_rate()
+        back = last.arriving if last.stable else self._slowest_rate()
         return (
-            Tail(out.real, abs(out.imag), bool(len(first.centre))),
-            Tail(back.real, abs(back.imag), bool(len(last.centre))),
+            Tail(out.real, abs(out.imag), first.centre > 0),
+            Tail(back.real, abs(back.imag), last.centre > 0),
         )
+
+    def _slowest_rate(self) -> complex:
+        """The least that is not zero at either end, for a tail that no eigenvalue governs."""
+        sizes = abs(np.concatenate([each.values for each in self.spectra()]))
+        least = sizes[sizes > 1e-8 * sizes.max(initial=0)].min(initial=np.inf)
+        return complex(least if np.isfinite(least) else 1.0)
 
     def time_scale(self) -> float:
         """The width of a blend, as a power of two."""
@@ -91,18 +120,21 @@ class Route:
         the destination is a condition to meet, unless the origin has one too, as a conserved
         quantity would give it.
         """
-        first, last = self.spectra()
-        spare = len(first.unstable) - len(last.unstable) - 1 + free - self._turning_directions()
+        first, last = self.counts
+        spare = first.unstable - last.unstable - 1 + free - self._turning_directions
+        if self.is_truncated:  # the phase of a cycle adds to its manifold
+            spare, algebraic = spare + bool(getattr(self.origin, "period", 0)), (False, False)
         if algebraic is None:
             return spare
-        unused = len(first.centre) - algebraic[0], len(last.centre) - algebraic[1]
+        unused = first.centre - algebraic[0], last.centre - algebraic[1]
         return spare + algebraic[0] - max(0, unused[1] - unused[0])
 
+    @cached_property
     def _turning_directions(self) -> int:
         """How many continuous symmetries fix the origin, but move the orbits that leave it."""
-        field, leaving = self.field(), self.spectra()[0]
-        if not field.shift_axes:
+        if not self.origin.resolution or not self.system.space().unmirrored_axes(self.symmetries):
             return 0
+        field, leaving = self.field(), self.spectra()[0]
         vectors = leaving.vectors[leaving.unstable]
         directions = field.unpack(torch.tensor(np.vstack([vectors.real, vectors.imag])))
         states = torch.cat([torch.stack(self.ends()), directions])
@@ -125,21 +157,12 @@ class Route:
 
     def reversors(self) -> list[Matrix]:
         """Those that exchange the two ends."""
-        space, (origin, destination) = self.system.space(), self.ends()
-        size = max(float(space.norm(origin)), float(space.norm(destination)))
-        gaps = {g: space.norm(space.act(g, origin) - destination) for g in self.system.reversors}
-        return [g for g, gap in gaps.items() if gap <= 1e-7 * size]
+        ends = torch.stack(self.ends())[None]
+        return [g for g in self.system.reversors if _are_exchanged(self.system, g, ends)]
 
     def reversors_of(self, curve: Curves) -> list[Matrix]:
         """Those that map a single curve to itself, run backwards."""
-        if not (candidates := self.reversors()):
-            return []
-        space = self.system.space()
-        shape = even_in_length(space, curve)
-        limit = 1e-2 * space.norm(shape - shape[0]).max()
-        return [
-            g for g in candidates if space.norm(space.act(g, shape) - shape.flip(0)).max() < limit
-        ]
+        return reversors_of(self.system, curve)[0]
 
     def levels(self) -> tuple[float, float] | None:
         """The first integral at both ends, if one is declared and they differ in it."""
@@ -149,18 +172,9 @@ class Route:
         return first, last
 
     def within_planes(self, states: Tensor | None = None) -> "Route":
-        """Confined to the invariant coordinate planes that hold both ends and any other states.
-
-        For counting, each plane is the subspace of a reflection, though that is no symmetry.
-        """
-        every = torch.cat([torch.stack(self.ends()), *([] if states is None else [states])]).abs()
-        flat = [
-            i for i in self.system.invariant_planes() if every[:, i].max() <= 1e-9 * every.max()
-        ]
-        signs = np.where(np.isin(np.arange(every.shape[1]), flat), -1.0, 1.0)
-        return (
-            replace(self, symmetries=(*self.symmetries, Matrix(np.diag(signs)))) if flat else self
-        )
+        """Confined to the invariant coordinate planes that hold both ends and any other states."""
+        every = torch.cat([torch.stack(self.ends()), *([] if states is None else [states])])
+        return self.within((*self.symmetries, *flat_planes(self.system, every[None])[0]))
 
     def obstacle(self) -> str:
         """Why there can be no orbit at these parameters, if that is known."""
@@ -201,26 +215,103 @@ class Route:
             return "Invariant planes hold the orbit where it cannot both leave and arrive."
         return ""
 
-    def bonus_dimensions(self, reversors: Sequence[Matrix]) -> int:
+    def bonus_dimensions(self, reversors: Sequence[Matrix], is_level: bool | None = None) -> int:
         """How many more spare dimensions the equation's structure gives than a general one has.
 
-        A first integral that is equal at both ends makes one condition hold by itself. An orbit
-        that a reversor maps to itself need only meet the states which that fixes.
+        A first integral that is equal at both ends (`is_level`, if that is known) makes one
+        condition hold by itself; along cycles it is a neutral direction, and already counted. An
+        orbit that a reversor maps to itself need only meet the states which that fixes.
         """
-        has_integral = self.system.level(self.origin) is not None and self.levels() is None
-        field, leaving = self.field(), len(self.spectra()[0].unstable)
-        axes = field.unpack(torch.eye(field.size, dtype=torch.float64)) if reversors else None
-        counts = [int(has_integral)]
+        (first, last), is_level = (
+            self.counts,
+            are_level([self])[0] if is_level is None else is_level,
+        )
+        is_counted = self.is_truncated and first.centre and last.centre
+        counts = [int(is_level and not is_counted)]
         for g in reversors:
-            assert axes is not None
-            fixed = round((field.size + float(field.pack(field.space.act(g, axes)).trace())) / 2)
-            counts.append(leaving + fixed - field.size - self.spare_dimensions())
+            size, fixed = _fixed_dimensions(self.system.space(), self.symmetries, g)
+            counts.append(first.unstable + fixed - size - self.spare_dimensions())
         return max(counts)
 
     def family_dimension(self, free: int = 0, algebraic: tuple[bool, bool] | None = None) -> int:
         """The most spare dimensions in this subspace or any that contains it."""
         groups = subgroups(self.system.space().identity, self.symmetries)
         return max(replace(self, symmetries=g).spare_dimensions(free, algebraic) for g in groups)
+
+
+@lru_cache(maxsize=64)
+def _fixed_dimensions(space: Space, symmetries: Generators, reversor: Matrix) -> tuple[int, int]:
+    """That of a subspace, and that of its states which a reversor fixes."""
+    coordinates = space.coordinates(symmetries)
+    axes = coordinates.unpack(torch.eye(coordinates.size, dtype=torch.float64))
+    trace = float(coordinates.pack(space.act(reversor, axes)).trace())
+    return coordinates.size, round((coordinates.size + trace) / 2)
+
+
+def _are_exchanged(system: System, reversor: Matrix, ends: Tensor) -> Tensor:
+    """For (batch, 2, modes) ends."""
+    space = system.space()
+    gaps = space.norm(space.act(reversor, ends[:, 0]) - ends[:, 1])
+    return gaps <= 1e-7 * space.norm(ends).amax(1)
+
+
+def reversors_of(system: System, curves: Curves) -> list[list[Matrix]]:
+    """For each curve, the reversors that exchange its ends and map it to itself, run backwards."""
+    if not system.reversors:
+        return [[] for _ in range(len(curves))]
+    space, ends, columns = system.space(), curves.modes[:, [0, -1]], []
+    shapes = shapes_of(space, curves)
+    limits = 1e-2 * space.norm(shapes - shapes[:, :1]).amax(1)
+    for g in system.reversors:
+        gaps = space.norm(space.act(g, shapes) - shapes.flip(1)).amax(1)
+        columns.append(_are_exchanged(system, g, ends) & (gaps < limits))
+    return [list(compress(system.reversors, row)) for row in torch.stack(columns, 1).tolist()]
+
+
+def flat_planes(system: System, states: Tensor) -> list[Generators]:
+    """For each member's (batch, count, modes) states, the invariant planes that hold them all.
+
+    For counting, those are the subspace of one reflection, though that is no symmetry.
+    """
+    sizes = states.abs().amax(1)
+    is_flat = (sizes <= 1e-9 * sizes.amax(1, keepdim=True)).numpy()
+    is_flat &= np.isin(np.arange(sizes.shape[1]), system.invariant_planes())
+
+    def reflection(members: list[int]) -> list[Generators]:
+        flat = is_flat[members[0]]
+        return [(Matrix(np.diag(np.where(flat, -1.0, 1.0))),) if flat.any() else ()] * len(members)
+
+    return by_groups(map(tuple, is_flat.tolist()), reflection)
+
+
+def are_level(routes: Sequence[Route]) -> np.ndarray:
+    """Whether a first integral is declared, and equal at both ends of each route."""
+    if routes[0].system.level(routes[0].origin) is None:
+        return np.zeros(len(routes), bool)
+    system, free = common([route.system for route in routes])
+    ends = stacked(system.space(), [end for r in routes for end in (r.origin, r.destination)])
+    first, last = system.conserved(ends.real.unflatten(0, (-1, 2)), free).numpy().T
+    return abs(first - last) <= np.maximum(1e-9 * np.maximum(abs(first), abs(last)), 1e-15)
+
+
+def routes_through(
+    systems: Sequence[System],
+    ends: Resolved,
+    like: Sequence[Route],
+    symmetries: Sequence[Generators],
+) -> list[Route]:
+    """Between each member's (batch, 2, modes) equilibria, with the labels of other routes."""
+    firsts, lasts = (part.unbind() for part in ends.modes.unbind(1))
+    return [
+        Route(
+            Equilibrium(system, first, route.origin.label, ends.resolution),
+            Equilibrium(system, last, route.destination.label, ends.resolution),
+            own,
+        )
+        for system, first, last, route, own in zip(
+            systems, firsts, lasts, like, symmetries, strict=True
+        )
+    ]
 
 
 def fingerprint(route: Route) -> np.ndarray:
@@ -293,6 +384,12 @@ def symmetries_of(system: System, curve: Curves, tolerance: float) -> Generators
     """Of a single curve, with any that it has gained on the way."""
     modes = curve.modes[0]
     return system.space(curve.resolution).stabilizer(modes[:: 1 + len(modes) // 32], tolerance)
+
+
+def solved_system(system: System, curve: Curves, free: Sequence[str]) -> System:
+    """The system with a single curve's free parameters at their present values."""
+    values = dict(zip(free, curve.values[0].tolist(), strict=True))
+    return system.with_parameters(**values) if free else system
 
 
 def route_of(

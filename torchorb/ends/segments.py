@@ -18,6 +18,7 @@ from torchorb.meshes.edges import split
 from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime.memory import available_bytes
 from torchorb.runtime.threads import threads_for
+from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.solvers.iterate import Anchor, Conditions, Iterate, Start, Terms
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt
 from torchorb.solvers.on_elements import OnElements
@@ -132,16 +133,11 @@ class Inspection:
 
     @cached_property
     def profile(self) -> Profile:
-        units, nodes = self.units, self.point.x[0] / self.units
-        trace = self.point.mesh.trace(nodes, 3)
-        f = torch.cat([self.field.rhs((part * units)[None])[0] for part in trace.x.split(2048)])
-        tops = [(trace.velocity * scale).norm(dim=-1).max() for scale in (units, 1)]
-
-        def defect_of(residual: Tensor) -> Tensor:
-            plain = (residual * units).norm(dim=-1) / tops[0]
-            return plain.maximum(residual.norm(dim=-1) / tops[1] / 10)
-
-        return Profile(nodes, trace, f / units - trace.velocity, defect_of)
+        estimate = ErrorEstimate(
+            self.curve, self.point.terms.time_scale, {}, self.system, self.field
+        )
+        vars(estimate)["units"] = self.units.expand_as(self.point.x[:, :1])
+        return estimate.profile
 
     @cached_property
     def gap(self) -> float:
@@ -173,7 +169,7 @@ class Inspection:
 
     def cells(self, in_defect: bool) -> np.ndarray:
         """What each element causes."""
-        return elements_of(self.point).cell_errors(self.profile, in_defect).cpu().numpy()
+        return elements_of(self.point).cell_errors(self.profile, in_defect)[0].cpu().numpy()
 
     @property
     def grid_error(self) -> float:
@@ -211,12 +207,12 @@ class Inspection:
     def distance(self, other: Curves) -> float:
         """The largest from another curve at equal times, after the best shifts."""
         field, units = self.field, self.units
-        trace = other.mesh.to(field.device).trace(field.adopt(other)[0] / units, 2)
-        gaps = self.point.mesh.at(self.profile.nodes[None], trace.times[None])[0] - trace.x
+        trace = other.mesh.to(field.device).trace(field.adopt(other) / units, 2)
+        gaps = self.point.mesh.at(self.profile.nodes, trace.times) - trace.x
         modes = field.unpack(trace.x * units)
         slides = [field.pack(field.space.translation_rate(modes, a)) for a in field.shift_axes]
         neutral = torch.stack([trace.velocity, *(each / units for each in slides)]).flatten(1).cpu()
         amounts = torch.linalg.lstsq(neutral.T, gaps.flatten().cpu()[:, None], 1e-8).solution
         gaps = gaps - (amounts.T @ neutral).view_as(gaps).to(gaps)
         plain = float(field.length(gaps * units).max()) / self.extent
-        return max(plain, float(gaps.norm(dim=-1).max()) / self.profile.extent / 10)
+        return max(plain, float(gaps.norm(dim=-1).max()) / float(self.profile.extent) / 10)

@@ -1,14 +1,15 @@
 """Eigenvalues and eigenvectors of the Jacobian at an equilibrium."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import VectorField
+from torchorb.equations.base import FIXED, Free, VectorField
 from torchorb.errors import InputError
 from torchorb.linalg.eigen import leading_pairs
 from torchorb.runtime.threads import threads_for
@@ -19,6 +20,31 @@ from torchorb.symmetry.operations import Symmetry
 DENSE_SIZE = 768
 _LARGEST_SECTOR, _AT_ONCE, _SOME_MORE = 2048, 32, 12
 _ZERO = 1e-8  # of the leading eigenvalues: the accuracy of a double root
+
+
+class Counts(NamedTuple):
+    """How many eigenvalues are of each kind that `Spectrum` lists, and the slowest ones."""
+
+    unstable: int
+    stable: int
+    centre: int
+    null: int
+    leaving: complex
+    """The unstable eigenvalue of least real part; any number if there is none."""
+    arriving: complex
+    """Minus the stable one of greatest real part."""
+
+
+def _counts(values: np.ndarray, neutral: np.ndarray, translations: np.ndarray) -> list[Counts]:
+    """For (batch, count) eigenvalues."""
+    if not values.shape[1]:
+        return [Counts(0, 0, 0, 0, 0j, 0j)] * len(values)
+    unstable, stable = (values.real > 0) & ~neutral, (values.real < 0) & ~neutral
+    centre, rows = neutral & ~translations, np.arange(len(values))
+    null = centre & (abs(values.imag) <= _ZERO * abs(values[:, :10]).max(1, keepdims=True))
+    slowest = values[rows, -1 - unstable[:, ::-1].argmax(1)], -values[rows, stable.argmax(1)]
+    columns = *(kind.sum(1) for kind in (unstable, stable, centre, null)), *slowest
+    return list(map(Counts, *(each.tolist() for each in columns)))
 
 
 @dataclass(frozen=True)
@@ -32,6 +58,10 @@ class Spectrum:
     """True where the real part is zero to the accuracy at hand."""
     translations: np.ndarray
     """True for the neutral directions that only translate the state."""
+
+    @cached_property
+    def counts(self) -> Counts:
+        return _counts(self.values[None], self.neutral[None], self.translations[None])[0]
 
     @property
     def unstable(self) -> np.ndarray:
@@ -117,18 +147,55 @@ def _leading_in(basis: Tensor, block: Tensor) -> tuple[np.ndarray, np.ndarray]:
     return values[kept].numpy(), (basis.t().to(vectors.dtype) @ vectors[:, kept]).numpy()
 
 
+def _sorted(
+    field: VectorField, x: Tensor, values: np.ndarray, columns: np.ndarray
+) -> list[Spectrum]:
+    """From (batch, count) eigenvalues at (batch, 1, size) states, with their vectors as columns."""
+    order, rows = np.lexsort((-values.imag, -values.real)), np.arange(len(values))[:, None]
+    values, vectors = (
+        values[rows, order].astype(complex),
+        columns.swapaxes(1, 2)[rows, order].astype(complex),
+    )
+    if field.size:
+        sizes = abs(vectors)
+        leading = (sizes > (1 - 1e-6) * sizes.max(2, keepdims=True)).argmax(2)[..., None]
+        largest = np.take_along_axis(vectors, leading, 2)
+        vectors *= abs(largest) / largest / np.linalg.norm(vectors, axis=2, keepdims=True)
+    # Translating the state changes nothing, but a grid moves that eigenvalue slightly off zero.
+    translations = np.zeros(values.shape, bool)
+    for axis in field.shift_axes if field.size else ():
+        tangents = field.pack(field.space.translation_rate(field.unpack(x), axis)).cpu().numpy()
+        lengths = np.linalg.norm(tangents, axis=2)
+        is_along = abs(vectors @ tangents.swapaxes(1, 2))[..., 0] > 0.5 * lengths
+        nearest = (np.where(is_along, 1, 1e3) * abs(values)).argmin(1)[:, None]
+        translations[rows, nearest] |= lengths > 1e-7 * x.norm(dim=2).cpu().numpy()
+    is_zero = abs(values.real) <= _ZERO * abs(values[:, :10]).max(1, keepdims=True, initial=0)
+    neutral = is_zero | translations
+    found = list(map(Spectrum, values, vectors, neutral, translations))
+    for each, counts in zip(found, _counts(values, neutral, translations), strict=True):
+        each.__dict__["counts"] = counts
+    return found
+
+
+def dense_spectra(field: VectorField, x: Tensor, free: Free = FIXED) -> list[Spectrum | None]:
+    """At (batch, 1, size) states; None where f has no finite derivative."""
+    if not field.size:
+        return [*_sorted(field, x, np.zeros((len(x), 0)), np.zeros((len(x), 0, 0)))]
+    jacobians = field.jacobian(x, field.size, free)[:, 0].cpu()
+    values, vectors = torch.linalg.eig(jacobians.nan_to_num(0, 0, 0))
+    found = _sorted(field, x, values.numpy(), vectors.numpy())
+    is_finite = jacobians.isfinite().flatten(1).all(1).tolist()
+    return [each if finite else None for each, finite in zip(found, is_finite, strict=True)]
+
+
 def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) -> Spectrum:
     """The spectrum within a field's subspace; matrix-free above `dense_size`."""
     x = field.adopt(state)[None, None]
-    if field.size == 0:
-        values, vectors = np.zeros(0, complex), np.zeros((0, 0), complex)
-    elif field.size <= dense_size:
-        jacobian = field.jacobian(x, field.size)[0, 0].cpu()
-        if not jacobian.isfinite().all():
+    if field.size <= dense_size:
+        if (found := dense_spectra(field, x)[0]) is None:
             raise InputError("f has no finite derivative at a state; give a start with --from")
-        pairs = torch.linalg.eig(jacobian)
-        values, vectors = pairs.eigenvalues.numpy(), pairs.eigenvectors.numpy()
-    elif sectors := _sectors(field, x):
+        return found
+    if sectors := _sectors(field, x):
         parts = [_leading_in(*each) for each in _blocks_in(field, x, sectors)]
         values, vectors = (np.hstack(each) for each in zip(*parts, strict=True))
     else:
@@ -138,20 +205,4 @@ def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) 
             return tangent(torch.tensor(v, device=x.device).view_as(x)).cpu().numpy().ravel()
 
         values, vectors = leading_pairs(apply, field.size, float(field.rates(x).abs().max()))
-    order = np.lexsort((-values.imag, -values.real))
-    values, vectors = values[order].astype(complex), vectors.T[order].astype(complex)
-    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    for vector in vectors:
-        largest = vector[(abs(vector) > (1 - 1e-6) * abs(vector).max()).argmax()]
-        vector *= abs(largest) / largest
-    # Translating the state changes nothing, but a grid moves that eigenvalue slightly off zero.
-    translations = np.zeros(len(values), bool)
-    for axis in field.shift_axes:
-        slide = (
-            field.pack(field.space.translation_rate(field.space.adopt(state), axis)).cpu().numpy()
-        )
-        if np.linalg.norm(slide) > 1e-7 * float(x.norm()):
-            along = abs(vectors @ slide) > 0.5 * np.linalg.norm(slide)
-            translations[np.argmin(np.where(along, 1, 1e3) * abs(values))] = True
-    neutral = abs(values.real) <= _ZERO * abs(values[:10]).max(initial=0)
-    return Spectrum(values, vectors, neutral | translations, translations)
+    return _sorted(field, x, values[None], vectors[None])[0]

@@ -37,9 +37,7 @@ def remembered(method: Callable[[Any], Fact]) -> Callable[[Any], Fact]:
 
     @wraps(method)
     def lookup(system: "System") -> Fact:
-        if (key := f"{method.__name__} {system.parameters}") not in system._facts:
-            system._facts[key] = method(system)
-        return system._facts[key]
+        return system.recalled(method.__name__, lambda: method(system))
 
     return lookup
 
@@ -117,9 +115,13 @@ class System(ABC):
         other._facts, other._reference = {}, None
         return other
 
+    @property
+    def lineage(self) -> tuple[object, bool | None]:
+        return self._lineage, self.dealias
+
     def is_kin(self, other: "System") -> bool:
         """Whether both are the same equation, at any parameters and on any first grid."""
-        return self._lineage is other._lineage and self.dealias == other.dealias
+        return self.lineage == other.lineage
 
     def is_like(self, other: "System") -> bool:
         return self.is_kin(other) and self.parameters == other.parameters
@@ -252,6 +254,12 @@ class System(ABC):
     @inherited
     def coarse_size(self) -> int:
         return self.field().coarse_size()
+
+    def recalled(self, key: str, compute: Callable[[], Fact]) -> Fact:
+        """Like a `remembered` method, for a fact that is worked out elsewhere."""
+        if (key := f"{key} {self.parameters}") not in self._facts:
+            self._facts[key] = compute()
+        return self._facts[key]
 
     @remembered
     def is_gradient(self) -> bool:

@@ -109,6 +109,18 @@ def treats_members_apart(system: System, names: Sequence[str], table: np.ndarray
     return all(relative_gap(together[row], alone(row)) < _ROUNDING for row in _extremes(table))
 
 
+def solves_apart(system: System, free: tuple[str, ...]) -> bool:
+    """The same for free parameters, which come to differ during a solve."""
+
+    def compute() -> bool:
+        given = np.array([system.parameters[name] for name in free])
+        return treats_members_apart(
+            system, free, given + 0.01 * np.outer([0, 1], abs(given) + 0.01)
+        )
+
+    return not free or system.recalled(f"solves apart {free}", compute)
+
+
 def _structure(system: System) -> tuple[object, ...]:
     """What members must have in common to share their grids and their symmetries."""
     space = system.space()

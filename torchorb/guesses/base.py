@@ -32,6 +32,8 @@ class Guess:
     is_near: bool = False
     """Whether it already follows f, so that the first steps need little damping."""
     prefers_elements: bool = False
+    width: float = 0.0
+    """Between moving ends, whose rates do not tell it: the time that it takes between its tails."""
 
     @classmethod
     def along(
@@ -47,7 +49,7 @@ class Guess:
         return cls(route, path, resolution, lambda: grid, elements, is_near)
 
     @classmethod
-    def stored(cls, route: Route, curve: Curves) -> "Guess":
+    def stored(cls, route: Route, curve: Curves, width: float = 0.0) -> "Guess":
         """An earlier curve, which keeps its mesh if that is of the kind wanted."""
         return cls(
             route,
@@ -57,6 +59,7 @@ class Guess:
             lambda: elements_for(curve, route.tails()),
             is_near=True,
             prefers_elements=isinstance(curve.mesh, ElementMesh),
+            width=width,
         )
 
     def on(self, mesh: Mesh, resolution: Resolution, free: tuple[str, ...] = ()) -> Curves:

@@ -62,7 +62,7 @@ def copies(system: System, single: Curves, curve: Curves) -> int:
     inside = (away >= _DEPTHS[0] * away.max()).nonzero()[:, 0]
     rows = torch.linspace(int(inside[0]), int(inside[-1]), _COMPARED).long()
     peak = times[away.argmax()]
-    starts = curve.mesh.trace(curve.real_modes[0], 2).times[1:-1]
+    starts = curve.mesh.trace(curve.real_modes, 2).times[0, 1:-1]
     states = curve.at((starts[:, None] + times[rows] - peak).view(1, -1)).view(
         len(starts), _COMPARED, -1
     )

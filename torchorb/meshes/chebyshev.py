@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 MAX_SECTIONS = 4095
+_COSINES = 2**21  # evaluated at once, which keeps the memory of a batch linear in M
 _SPLIT_FLOPS = 6e6  # smaller products gain less from the even/odd split than its copies cost
 
 
@@ -150,7 +151,10 @@ def oversample(sections: Tensor, intervals: int) -> tuple[Tensor, Tensor]:
 def interpolate(sections: Tensor, phi: Tensor) -> Tensor:
     """The cosine series through (..., M + 2, size) sections, at the angles (..., count)."""
     orders = torch.arange(sections.shape[-2], dtype=phi.dtype, device=phi.device)
-    return (phi[..., None] * orders).cos() @ cosine_coefficients(sections)
+    coefficients = cosine_coefficients(sections)
+    count = max(1, _COSINES // (math.prod(phi.shape[:-1]) * len(orders)))
+    parts = [(part[..., None] * orders).cos_() @ coefficients for part in phi.split(count, -1)]
+    return torch.cat(parts, dim=-2)
 
 
 def angles_of(times: Tensor, scale: Tensor | float, center: Tensor | float) -> Tensor:

@@ -1,6 +1,9 @@
 """A mesh of one kind for a curve that lies on the other."""
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torchorb.meshes.base import Tail, on_ladder
 from torchorb.meshes.curves import Curves
@@ -11,11 +14,23 @@ from torchorb.meshes.rational import RationalMesh
 _SECTIONS_PER_ELEMENT = 5  # a global series needs fewer nodes for the same accuracy
 
 
+def cores_of(times: Tensor, x: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """When paths, (batch, count, size), have covered a share of their length, and all but that."""
+    travelled = pad(x.diff(dim=1).norm(dim=-1).cumsum(1), (1, 0))
+    wanted = travelled[:, -1:] * travelled.new_tensor([share, 1 - share])
+    after = torch.searchsorted(travelled, wanted).clamp(1, x.shape[1] - 1)
+    low, high = travelled.gather(1, after - 1), travelled.gather(1, after)
+    found = times.gather(1, after - 1).lerp(times.gather(1, after), (wanted - low) / (high - low))
+    early, late = found.where(found[:, :1] < found[:, 1:], times[:, [0, -1]]).unbind(1)
+    return early, late
+
+
 def core_of(times: np.ndarray, states: np.ndarray, share: float) -> tuple[float, float]:
-    """When a path, (count, size), has covered a share of its length, and all but that share."""
-    travelled = np.r_[0, np.linalg.norm(np.diff(states, axis=0), axis=1).cumsum()]
-    early, late = np.interp(np.array([share, 1 - share]) * travelled[-1], travelled, times)
-    return (early, late) if early < late else (times[0], times[-1])
+    """The same for one path."""
+    early, late = cores_of(
+        torch.tensor(times.copy())[None], torch.tensor(states.copy())[None], share
+    )
+    return float(early), float(late)
 
 
 def elements_for(curve: Curves, tails: tuple[Tail, Tail]) -> ElementMesh:
@@ -32,6 +47,6 @@ def elements_for(curve: Curves, tails: tuple[Tail, Tail]) -> ElementMesh:
 def rational_for(curve: Curves) -> RationalMesh:
     if isinstance(curve.mesh, RationalMesh):
         return curve.mesh
-    early, late = core_of(curve.mesh.times()[0].numpy(), curve.modes[0].numpy(), 0.003)
+    early, late = cores_of(curve.mesh.times(), curve.real_modes, 0.003)
     sections = min(on_ladder(max(curve.mesh.sections / 2, 96)) - 1, RationalMesh.most_sections)
-    return RationalMesh.single(sections, 0.6 * (late - early), (early + late) / 2)
+    return RationalMesh(0.6 * (late - early), (early + late) / 2, sections)

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchorb.meshes.base import Mesh
 from torchorb.runtime.batched import Batched
-from torchorb.spaces.base import Resolution, Space, States
+from torchorb.spaces.base import Resolution, Space, States, stacked
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,11 @@ class Curves(Batched):
     def single(cls, states: States, mesh: Mesh, values: Sequence[float] = ()) -> "Curves":
         numbers = torch.tensor([list(values)], dtype=torch.float64)
         return cls(states.modes[None], states.resolution, mesh, numbers)
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Equal for curves that can be stacked."""
+        return self.mesh.kind, self.modes.shape[1], getattr(self.mesh, "degree", 0), self.resolution
 
     @property
     def real_modes(self) -> Tensor:
@@ -60,14 +64,26 @@ class Curves(Batched):
         return replace(self, modes=modes)
 
 
+def stacked_ends(space: Space, curves: Sequence[Curves]) -> Tensor:
+    """The first and last states of single curves on any grids: (count, 2, modes) of a space."""
+    ends = [States(each.modes[0, :: each.modes.shape[1] - 1], each.resolution) for each in curves]
+    return stacked(space, ends)
+
+
+def shapes_of(space: Space, curves: Curves) -> Tensor:
+    """Curves at even steps of arc length, which no shift in time changes: (batch, 25, modes)."""
+    states = as_modes(curves.mesh.trace(curves.within(space).real_modes, 8).x)
+    travelled = pad(space.norm(states.diff(dim=1)).cumsum(1), (1, 0))
+    wanted = travelled[:, -1:] * torch.linspace(0, 1, 25, dtype=torch.float64)
+    after = torch.searchsorted(travelled, wanted).clamp(1, states.shape[1] - 1)
+    low, high = travelled.gather(1, after - 1), travelled.gather(1, after)
+    first, last = (states.take_along_dim(index[..., None], 1) for index in (after - 1, after))
+    return first + (last - first) * ((wanted - low) / (high - low)).nan_to_num(0)[..., None]
+
+
 def even_in_length(space: Space, curve: Curves) -> Tensor:
-    """A single curve at even steps of arc length, which no shift in time changes: (25, modes)."""
-    states = as_modes(curve.mesh.trace(curve.within(space).real_modes[0], 8).x)
-    travelled = np.r_[0, space.norm(states.diff(dim=0)).cumsum(0).numpy()]
-    places = np.interp(np.linspace(0, travelled[-1], 25), travelled, np.arange(len(states)))
-    below = np.minimum(places.astype(int), len(states) - 2)
-    share = torch.tensor(places - below)[:, None]
-    return states[below] * (1 - share) + states[below + 1] * share
+    """The same for a single curve: (25, modes)."""
+    return shapes_of(space, curve)[0]
 
 
 def progress(x: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
-"""Placing the edges of elements: splitting, merging, corners and tails. One curve, on the host."""
+"""Placing the edges of elements: splitting, merging, corners and tails. This is done on the host.
+
+Members need different numbers of elements, so a batch of edges is padded with infinity.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
+import torch
 
-from torchorb.meshes.base import Tail, on_ladder
+from torchorb.meshes.base import Shortfall, Tail, Tails, on_ladder
 
 _MOST_PARTS = 4  # an error estimate from a coarse element supports no finer prediction
 _MOST_GROWTH = 30  # of a tail whose decay no eigenvalue predicts
@@ -18,68 +21,76 @@ _MOST_NEW = 2**15  # more than any mesh may have
 _LINEAR_TAIL = 1e-4  # of the extent: this close to an end, its eigenvalue gives the decay
 
 
-class Cut(NamedTuple):
-    """A tail as it lies on a mesh."""
-
-    duration: float
-    """From where the curve comes within a tenth of its extent of the end."""
-    remainder: float
-    """Its largest relative distance from the end over the last quarter of that time."""
-
-    @classmethod
-    def of(cls, times: np.ndarray, distances: np.ndarray) -> "Cut":
-        start = np.flatnonzero(~(distances < 0.1 * distances.max()))[-1]
-        duration = times[-1] - times[start]
-        return cls(duration, float(distances[times >= times[-1] - duration / 4].max()))
+def cut_of(times: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """For (batch, count) distances from the last state: `Shortfall.tails` and `.durations`."""
+    is_out = ~(distances < 0.1 * distances.max(1, keepdims=True))
+    durations = times[:, -1] - np.where(is_out, times, -np.inf).max(1)
+    is_late = times >= (times[:, -1] - durations / 4)[:, None]
+    return np.stack([np.where(is_late, distances, 0).max(1), durations])
 
 
 def split(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Divide each element into so many equal parts."""
-    ends = np.r_[0, parts.cumsum()]
-    return np.interp(np.arange(ends[-1] + 1), ends, edges)
+    """Divide each element of one mesh into so many equal parts."""
+    return _split_each(edges[None], parts[None])[0]
+
+
+def _last_edges(edges: np.ndarray, back: int = 0) -> np.ndarray:
+    return edges[np.arange(len(edges)), np.isfinite(edges).sum(1) - 1 - back]
+
+
+def _split_each(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The padding has zero parts."""
+    members, elements = np.nonzero(parts)
+    counts, totals = parts[members, elements], parts.sum(1)
+    starts = edges[members, elements]
+    steps = (edges[members, elements + 1] - starts) / counts
+    numbers = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    finer = np.full((len(edges), totals.max() + 1), np.inf)
+    is_start = np.arange(finer.shape[1]) < totals[:, None]
+    finer[is_start] = starts.repeat(counts) + numbers * steps.repeat(counts)
+    finer[np.arange(len(edges)), totals] = _last_edges(edges)
+    return finer
 
 
 def filled_to_ladder(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Divide the worst elements until their number is on the ladder."""
-    spare, parts = on_ladder(len(errors)) - len(errors), np.ones(len(errors), int)
-    np.add.at(parts, np.resize(np.argsort(-errors, kind="stable"), spare), 1)
-    return split(edges, parts)
+    """Divide the worst elements of each member until their number is on the ladder."""
+    exists = np.isfinite(edges[:, 1:])
+    counts = exists.sum(1, keepdims=True)
+    ranks = np.where(exists, -errors, np.inf).argsort(1, kind="stable").argsort(1)
+    each, extra = np.divmod(on_ladder(counts) - counts, counts)
+    return _split_each(edges, (1 + each + (ranks < extra)) * exists)
 
 
-def _continued(length: float, duration: float, tail: Tail, first: float) -> np.ndarray:
-    """Distances of new edges that cover `duration` beyond an element of the given length.
-
-    A decay needs only elements that double in length; an oscillation needs them all short. Where
-    the `first` is bounded for accuracy's sake, that bound eases as the tail decays.
-    """
-    longest = _TURN / tail.frequency if tail.frequency > tail.rate else np.inf
-    distances = [0.0]
-    while distances[-1] < duration and len(distances) < _MOST_NEW:
-        eased = first * math.exp(min(tail.rate * distances[-1] / _ORDER, 50))
-        length = min(2 * length, longest, eased)
-        distances.append(distances[-1] + length)
-    return np.array(distances[1:])
+def _longest_element(tails: Tails) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.where(tails.frequency > tails.rate, _TURN / tails.frequency, np.inf)
 
 
 def _lengthened(
-    edges: np.ndarray,
-    durations: list[float],
-    tails: tuple[Tail, Tail],
-    firsts: Sequence[float] = (np.inf, np.inf),
+    edges: np.ndarray, durations: np.ndarray, tails: Tails, firsts: np.ndarray | float = np.inf
 ) -> np.ndarray:
-    before, after = map(_continued, np.diff(edges)[[0, -1]], durations, tails, firsts)
-    return np.r_[edges[0] - before[::-1], edges, edges[-1] + after]
+    """With new elements that cover (batch, 2) durations beyond both ends.
+
+    A decay needs only elements that double in length; an oscillation needs them all short. Where
+    the `firsts` are bounded for accuracy's sake, that bound eases as the tail decays.
+    """
+    outermost = np.stack([edges[:, 0], _last_edges(edges)], 1)
+    lengths = abs(outermost - np.stack([edges[:, 1], _last_edges(edges, 1)], 1))
+    longest, distances, parts = _longest_element(tails), np.zeros_like(lengths), [edges]
+    while (is_short := distances < durations).any() and len(parts) < _MOST_NEW:
+        eased = firsts * np.exp(np.minimum(tails.rate * distances / _ORDER, 50))
+        lengths = np.where(is_short, np.minimum(np.minimum(2 * lengths, longest), eased), 0)
+        distances = distances + lengths
+        parts.append(np.where(is_short, outermost + distances * [-1, 1], np.inf))
+    longer = np.sort(np.hstack(parts))
+    return longer[:, : np.isfinite(longer).sum(1).max()]
 
 
-def with_tails(core: np.ndarray, tails: tuple[Tail, Tail]) -> np.ndarray:
-    """The edges of a first mesh, from those of a guess's core."""
-    durations = [
-        min(_FIRST_DECAYS / tail.rate, _FIRST_TURNS * _TURN / tail.frequency)
-        if tail.frequency > tail.rate
-        else _FIRST_DECAYS / tail.rate
-        for tail in tails
-    ]
-    return _lengthened(core, durations, tails)
+def with_tails(core: np.ndarray, pair: tuple[Tail, Tail]) -> np.ndarray:
+    """The edges of one first mesh, from those of a guess's core."""
+    tails = Tails.of([pair])
+    durations = np.minimum(_FIRST_DECAYS / tails.rate, _FIRST_TURNS * _longest_element(tails))
+    return _lengthened(core[None], durations, tails)[0]
 
 
 def without_blur(
@@ -95,35 +106,39 @@ def without_blur(
     return edges[early.max(initial=-1) + 1 : late.min(initial=len(edges)) + 1]
 
 
-def _missing_time(cut: Cut, tail: Tail, target: float) -> float:
-    """How much longer a tail must be for its remainder to fall below the target."""
-    if cut.remainder <= (target := min(target, tail.longest_cut)):
-        return 0.0
-    excess = 3 * cut.remainder / target
-    time = 4 / 3 * math.log(excess) / tail.rate
-    if tail.frequency > tail.rate:  # its phase is only as good as the part before it
-        time = min(time, 3 * cut.duration)
-    return max(time, cut.duration * (min(excess, _MOST_GROWTH) if tail.is_neutral else 0.2))
+def _missing_times(shortfall: Shortfall, tails: Tails, targets: np.ndarray) -> np.ndarray:
+    """How much longer each tail must be for its remainder to fall below the target."""
+    excess = 3 * shortfall.tails / np.minimum(targets, tails.longest_cut)
+    times = 4 / 3 * np.log(excess.clip(1)) / tails.rate
+    # The phase of a spiral is only as good as the part before it.
+    times = np.minimum(
+        times, np.where(tails.frequency > tails.rate, 3 * shortfall.durations, np.inf)
+    )
+    least = shortfall.durations * np.where(tails.is_neutral, excess.clip(max=_MOST_GROWTH), 0.2)
+    return np.where(excess > 3, np.maximum(times, least), 0)
 
 
-def _longest_in_tail(cut: Cut, tail: Tail, target: float, degree: int) -> float:
+def _longest_in_tails(
+    remainders: np.ndarray, tails: Tails, targets: np.ndarray, degree: int
+) -> np.ndarray:
     """The element that holds what is left of a decay to the target, by Chebyshev's error bound."""
-    if tail.is_neutral or not min(target, tail.longest_cut) < cut.remainder < _LINEAR_TAIL:
-        return np.inf
-    share = math.factorial(degree + 1) * target / cut.remainder / 10
-    return 4 / math.hypot(tail.rate, tail.frequency) * share ** (1 / (degree + 1))
+    share = math.factorial(degree + 1) * targets / remainders.clip(1e-200) / 10
+    lengths = 4 / np.hypot(tails.rate, tails.frequency) * share ** (1 / (degree + 1))
+    is_decaying = (np.minimum(targets, tails.longest_cut) < remainders) & ~tails.is_neutral
+    return np.where(is_decaying & (remainders < _LINEAR_TAIL), lengths, np.inf)
 
 
 def mergeable(edges: np.ndarray, excess: np.ndarray, degree: int) -> np.ndarray:
-    """Every other inner edge whose two elements would do well as one."""
-    lengths = np.diff(edges)
-    joint = lengths[:-1] + lengths[1:]
+    """True at every other inner edge whose two elements would do well as one."""
+    lengths, is_spare = np.diff(edges), np.zeros(edges.shape, bool)
+    joint = lengths[:, :-1] + lengths[:, 1:]
     with np.errstate(over="ignore", invalid="ignore"):
         left, right = (
-            excess[part] * (joint / lengths[part]) ** (degree + 1)
+            excess[:, part] * (joint / lengths[:, part]) ** (degree + 1)
             for part in (slice(None, -1), slice(1, None))
         )
-    return edges[1:-1][::2][np.maximum(left, right)[::2] < 0.1]
+    is_spare[:, 1:-1:2] = np.maximum(left, right)[:, ::2] < 0.1
+    return is_spare
 
 
 def _through(edges: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -135,33 +150,42 @@ def _through(edges: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return np.union1d(np.delete(edges, inner), corners)
 
 
+def _through_corners(edges: np.ndarray, corners: Mapping[int, np.ndarray]) -> np.ndarray:
+    if not corners:
+        return edges
+    wider = np.pad(edges, ((0, 0), (0, max(map(len, corners.values())))), constant_values=np.inf)
+    for member, times in corners.items():
+        own = _through(edges[member, np.isfinite(edges[member])], times)
+        wider[member], wider[member, : len(own)] = np.inf, own
+    return wider
+
+
 def adapted(
     edges: np.ndarray,
-    excess: np.ndarray,
     degree: int,
-    corners: np.ndarray,
-    cuts: tuple[Cut, Cut],
-    tails: tuple[Tail, Tail],
-    target: float,
+    shortfall: Shortfall,
+    corners: Mapping[int, np.ndarray],
+    tails: Tails,
+    targets: np.ndarray,
 ) -> np.ndarray:
-    """New edges, given each element's error over the target."""
-    excess, middles = np.nan_to_num(excess, nan=np.inf), (edges[1:] + edges[:-1]) / 2
-    longest = [_longest_in_tail(*pair, target, degree) for pair in zip(cuts, tails, strict=True)]
-    depths = middles - edges[0], edges[-1] - middles
-    for cut, depth, length in zip(cuts, depths, longest, strict=True):
+    """New edges, on which each member's shortfall should be below its target, (batch, 1)."""
+    excess, lengths = np.nan_to_num(shortfall.cells / targets, nan=np.inf), np.diff(edges)
+    middles = (edges[:, 1:] + edges[:, :-1]) / 2
+    longest = _longest_in_tails(shortfall.tails, tails, targets, degree)
+    for end in (0, -1):
         # Pinning the end of a short tail causes a residual that no splitting removes.
-        outer = depth < cut.duration / 4
-        excess[outer] = np.maximum(
-            excess[outer] / max(cut.remainder / target, 1),
-            (np.diff(edges)[outer] / length).clip(0, _MOST_PARTS) ** degree,
-        )
+        is_outer = abs(middles - edges[:, end, None]) < shortfall.durations[:, end, None] / 4
+        own = excess / np.maximum(shortfall.tails[:, end, None] / targets, 1)
+        needed = (lengths / longest[:, end, None]).clip(0, _MOST_PARTS) ** degree
+        excess = np.where(is_outer, np.maximum(own, needed), excess)
     parts = np.ceil(excess.clip(1, _MOST_PARTS**degree) ** (1 / degree)).astype(int)
-    crossed = np.searchsorted(edges, corners).clip(1, len(parts)) - 1
-    parts[crossed] = np.minimum(parts[crossed], 2)
-    missing = [_missing_time(cut, tail, target) for cut, tail in zip(cuts, tails, strict=True)]
-    finer = split(edges, parts)
-    if not any(missing):
-        finer = np.setdiff1d(finer, mergeable(edges, excess, degree))
-    finer = _lengthened(_through(finer, corners), missing, tails, longest)
-    source = (np.searchsorted(edges, (finer[1:] + finer[:-1]) / 2) - 1).clip(0, len(parts) - 1)
-    return filled_to_ladder(finer, (excess / parts**degree)[source])
+    for member, times in corners.items():
+        crossed = np.searchsorted(edges[member], times).clip(1, parts.shape[1]) - 1
+        parts[member, crossed] = np.minimum(parts[member, crossed], 2)
+    missing, finer = _missing_times(shortfall, tails, targets), _split_each(edges, parts)
+    members, spare = np.nonzero(mergeable(edges, excess, degree) & ~missing.any(1, keepdims=True))
+    finer[members, parts.cumsum(1)[members, spare - 1]] = np.inf
+    finer = _lengthened(_through_corners(np.sort(finer), corners), missing, tails, longest)
+    centres = torch.from_numpy((finer[:, 1:] + finer[:, :-1]) / 2)
+    sources = torch.searchsorted(torch.tensor(edges[:, 1:-1]).contiguous(), centres).numpy()
+    return filled_to_ladder(finer, np.take_along_axis(excess / parts**degree, sources, 1))

@@ -46,15 +46,13 @@ class ElementMesh(Mesh):
             x = path(mesh.times()[0])
             ranges = x.amax(0) - x.amin(0)
             scaled = x / ranges.clamp_min(1e-9 * float(ranges.max()) + 1e-300)
-            errors = mesh._last_terms(scaled, 2).nan_to_num().numpy()
+            errors = mesh._last_terms(scaled[None], 2)[0].nan_to_num().numpy()
             if errors.max() < _FITTING_ERROR or len(edges) > most:
                 break
             edges = edging.split(edges, 1 + (errors > max(_FITTING_ERROR, 0.1 * errors.max())))
-        return (
-            cls.single(edging.filled_to_ladder(mesh.edges[0].numpy(), errors))
-            if on_ladder
-            else mesh
-        )
+        if not on_ladder:
+            return mesh
+        return cls.single(edging.filled_to_ladder(mesh.edges.numpy(), errors[None])[0])
 
     @property
     def elements(self) -> int:
@@ -120,54 +118,58 @@ class ElementMesh(Mesh):
     def trace(self, x: Tensor, density: int) -> Trace:
         """Each edge comes twice, with the slope from either side."""
         rule = lobatto_rule(self.degree, density, x.device)
-        values, slopes = self._evaluated(x[None], rule)
-        weights = self.lengths[0, :, None] * rule.weights
-        return Trace(self._times_of(rule).flatten(), values[0], slopes[0], weights.flatten())
+        weights = (self.lengths[..., None] * rule.weights).flatten(1)
+        return Trace(self._times_of(rule).flatten(1), *self._evaluated(x, rule), weights)
 
     def _last_terms(self, x: Tensor, count: int) -> Tensor:
-        """The size of the last Legendre terms of a single curve, in each element."""
+        """The size of the last Legendre terms in each element: (batch, elements)."""
         series = gauss_rule(self.degree, x.device).series[-count:]
-        return (series @ self.by_element(x)).flatten(1).norm(dim=1)
+        return (series @ self.by_element(x)).flatten(2).norm(dim=2)
 
     def cell_errors(self, profile: Profile, in_defect: bool) -> Tensor:
         """Only the part of the residual that the slope of a polynomial cannot match is counted."""
-        residual = profile.residual.unflatten(0, (self.elements, -1))
-        rule = lobatto_rule(self.degree, residual.shape[1] // self.degree, residual.device)
+        residual = profile.residual.unflatten(1, (self.elements, -1))
+        rule = lobatto_rule(self.degree, residual.shape[2] // self.degree, residual.device)
         low, roots = rule.modal[:, : self.degree - 1], rule.weights.sqrt()[:, None]
         high = residual - (low / roots) @ ((low * roots).T @ residual)
         # Stiff rows turn a small error into a large residual, which the last term then bounds.
-        lengths = self.lengths[0].to(residual.device)
-        integrated = lengths * high.norm(dim=-1).amax(1) / 4
-        cells = torch.minimum(integrated, self._last_terms(profile.nodes, 1)) / profile.extent
+        integrated = self.lengths.to(residual.device) * high.norm(dim=-1).amax(2) / 4
+        cells = integrated.minimum(self._last_terms(profile.nodes, 1)) / profile.extent[:, None]
         if in_defect:
-            whole, unmatched = (profile.defect_of(part).amax(1) for part in (residual, high))
+            whole, unmatched = (
+                profile.defect_of(part.flatten(1, 2)).view(part.shape[:3]).amax(2)
+                for part in (residual, high)
+            )
             cells = torch.maximum(cells, torch.minimum(whole, 3 * unmatched))
         return cells
 
     def shortfall(self, profile: Profile, in_defect: bool) -> Shortfall:
-        cells, (first, last) = self.cell_errors(profile, in_defect), _tails(profile)
-        return Shortfall(cells.cpu().numpy(), (first.remainder, last.remainder))
+        times, x = profile.trace.times.cpu().numpy(), profile.trace.x
+        leaving, arriving = (
+            ((x - x[:, end, None]).norm(dim=-1) / profile.extent[:, None]).cpu().numpy()
+            for end in (0, -1)
+        )
+        cuts = [edging.cut_of(-times[:, ::-1], leaving[:, ::-1]), edging.cut_of(times, arriving)]
+        return Shortfall(self.cell_errors(profile, in_defect).cpu().numpy(), *np.stack(cuts, -1))
 
     def merged(self, shortfall: Shortfall, target: float) -> "ElementMesh":
-        edges = self.edges[0].numpy()
-        spare = edging.mergeable(edges, shortfall.cells / target, self.degree)
-        return ElementMesh.single(np.setdiff1d(edges, spare), self.degree)
+        """A single mesh, without the edges that the target does not need."""
+        is_spare = edging.mergeable(self.edges.numpy(), shortfall.cells / target, self.degree)
+        return ElementMesh.single(self.edges.numpy()[~is_spare], self.degree)
 
     def refined(
-        self, profile: Profile, shortfall: Shortfall, target: float, hints: Hints
-    ) -> "ElementMesh":
-        edges, excess, tails = self.edges[0].numpy(), shortfall.cells / target, hints.tails()
-        cuts, allowed = _tails(profile), [min(target, tail.longest_cut) for tail in tails]
-        if excess.max() <= 1 and all(np.less_equal(shortfall.tails, allowed)):
-            return self
-        finer = edging.adapted(edges, excess, self.degree, hints.corners(), cuts, tails, target)
-        fits = (len(finer) - 1) * self.degree - 1 <= self.most_sections
-        return ElementMesh.single(finer, self.degree) if fits else self
-
-
-def _tails(profile: Profile) -> tuple[edging.Cut, edging.Cut]:
-    times, x = profile.trace.times.cpu().numpy(), profile.trace.x
-    leaving, arriving = (
-        (x - end).norm(dim=-1).cpu().numpy() / profile.extent for end in x[[0, -1]]
-    )
-    return edging.Cut.of(-times[::-1], leaving[::-1]), edging.Cut.of(times, arriving)
+        self, profile: Profile, shortfall: Shortfall, targets: np.ndarray, hints: Hints
+    ) -> list["ElementMesh | None"]:
+        tails, targets = hints.tails(), targets[:, None]
+        is_enough = (shortfall.cells <= targets).all(1)
+        is_enough &= (shortfall.tails <= np.minimum(targets, tails.longest_cut)).all(1)
+        if is_enough.all():
+            return [None] * len(targets)
+        edges = self.edges.numpy()
+        finer = edging.adapted(edges, self.degree, shortfall, hints.corners(), tails, targets)
+        counts = np.isfinite(finer).sum(1)
+        stays = is_enough | ((counts - 1) * self.degree - 1 > self.most_sections)
+        return [
+            None if keep else ElementMesh(torch.tensor(row[None, :count]), self.degree)
+            for keep, row, count in zip(stays, finer, counts, strict=True)
+        ]

@@ -1,6 +1,7 @@
 """The paper's mesh: one rational Chebyshev series over all time, so that no tail is cut off."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchorb.meshes import chebyshev
 from torchorb.meshes.base import Hints, Mesh, Profile, Shortfall, Trace, on_ladder
 from torchorb.meshes.chebyshev import TimeGrid, angles_of, interpolate, time_grid, unit_times
-from torchorb.runtime.batched import per_member
+from torchorb.runtime.batched import by_groups, per_member
 
 _CHUNK = 2**18  # values transformed at once; bounds the memory that a trace adds
 _SIGNALS = 6  # random mixtures of the coordinates that stand in for all of them
@@ -62,77 +63,86 @@ class RationalMesh(Mesh):
 
     def trace(self, x: Tensor, density: int) -> Trace:
         intervals = density * (self.count + 1)
-        rate = chebyshev.angles(intervals - 1, x.device).sin().square() / self.scale
-        values = x.new_empty(intervals + 1, x.shape[1])
-        slopes, width = torch.empty_like(values), max(2, _CHUNK // intervals)
-        for start in range(0, x.shape[1], width):
-            columns = slice(start, start + width)
-            values[:, columns], slopes[:, columns] = chebyshev.oversample(x[:, columns], intervals)
+        rate = chebyshev.angles(intervals - 1, x.device).sin().square() / self.scale[:, None]
+        values = x.new_empty(len(x), intervals + 1, x.shape[2])
+        slopes, width = torch.empty_like(values), max(2, _CHUNK // intervals // len(x))
+        for start in range(0, x.shape[2], width):
+            part = ..., slice(start, start + width)
+            values[part], slopes[part] = chebyshev.oversample(x[part], intervals)
         weights = math.pi / intervals / rate
-        weights[0] = weights[-1] = 0
-        times = self.center + self.scale * unit_times(intervals - 1, x.device)
-        return Trace(times, values, slopes.mul_(rate[:, None]), weights)
+        weights[:, 0] = weights[:, -1] = 0
+        times = replace(self, count=intervals - 1).times()
+        return Trace(times, values, slopes.mul_(rate[..., None]), weights)
 
     def shortfall(self, profile: Profile, in_defect: bool) -> Shortfall:
         """What lies between the sections, beyond the residual that the solver left on them."""
         defects = profile.defect_of(profile.residual)
-        density = (len(defects) - 1) // (self.count + 1)
-        everywhere, on_sections = float(defects.max()), float(defects[density:-1:density].max())
+        density = (defects.shape[1] - 1) // (self.count + 1)
+        everywhere, on_sections = defects.amax(1), defects[:, density:-1:density].amax(1)
         last_terms = time_grid(self.count, profile.nodes.device).last_terms @ profile.nodes
-        predicted = 2 * float(profile.defect_of(last_terms).max()) / float(self.scale)
-        is_solved = in_defect and on_sections < 0.3 * everywhere
-        return Shortfall(np.array([everywhere if is_solved else min(everywhere, predicted)]))
+        predicted = 2 * profile.defect_of(last_terms).amax(1) / self.scale.to(defects.device)
+        is_solved = (on_sections < 0.3 * everywhere) & in_defect
+        cells = everywhere.where(is_solved, everywhere.minimum(predicted))
+        return Shortfall.without_tails(cells[:, None].cpu().numpy())
 
     def refined(
-        self, profile: Profile, shortfall: Shortfall, target: float, hints: Hints
-    ) -> "RationalMesh":
-        sections = self.sections_for(shortfall, target)
-        return self if shortfall.cells[0] <= target else self.remapped(profile.nodes, sections)
+        self, profile: Profile, shortfall: Shortfall, targets: np.ndarray, hints: Hints
+    ) -> list["RationalMesh | None"]:
+        sections = self.sections_for(shortfall, targets) * ~(shortfall.cells[:, 0] <= targets)
 
-    def sections_for(self, shortfall: Shortfall, target: float) -> int:
+        def remapped(members: list[int]) -> Sequence["RationalMesh | None"]:
+            if not (count := int(sections[members[0]])):
+                return [None] * len(members)
+            return self.select(members).remapped(profile.nodes[members], count).apart()
+
+        return by_groups(sections, remapped)
+
+    def sections_for(self, shortfall: Shortfall, targets: np.ndarray) -> np.ndarray:
         """Both the band of frequencies in the core and the length of the tails grow with the
         number d of digits. Resolving both takes M ~ d^1.5 in the limit; d^1.7 fits the paper's.
         """
-        if (error := float(shortfall.cells[0])) <= target:
-            return self.count
-        digits = math.log(3 / target) / math.log(3 / min(error, 0.5))
-        wanted = on_ladder(self.count * max(min(digits, 2.6) ** 1.7, 1.15) + 1) - 1
-        return max(min(wanted, self.most_sections), self.count)
+        errors = np.nan_to_num(shortfall.cells[:, 0], nan=0.5).clip(1e-300, 0.5)
+        digits = np.log(3 / targets.clip(max=1)) / np.log(3 / errors)
+        wanted = on_ladder(self.count * (digits.clip(max=2.6) ** 1.7).clip(1.15) + 1) - 1
+        wanted = np.maximum(np.minimum(wanted, self.most_sections), self.count)
+        return np.where(shortfall.cells[:, 0] <= targets, self.count, wanted)
 
     def remapped(
-        self, x: Tensor, sections: int, scale: float | None = None, band: float = 0.55
+        self, x: Tensor, sections: int, scale: Tensor | None = None, band: float = 0.55
     ) -> "RationalMesh":
-        """A grid of `sections` with the S and s0 that leave the least slope in the higher terms.
+        """Grids of `sections` with the S and s0 that leave the least slope in the higher terms.
 
-        `x` is the curve, (M + 2, size). A given `scale` is kept. The higher terms are those past
-        the share `band` of all.
+        `x` holds the curves, (batch, M + 2, size). A given `scale` is kept. The higher terms are
+        those past the share `band` of all.
         """
-        if x.shape[1] > _SIGNALS:
-            mixing = torch.randn(
-                x.shape[1],
-                _SIGNALS,
-                dtype=torch.float32,
-                generator=torch.Generator().manual_seed(0),
+        if x.shape[2] > _SIGNALS:
+            generator = torch.Generator().manual_seed(0)
+            x = x @ torch.randn(x.shape[2], _SIGNALS, dtype=torch.float32, generator=generator).to(
+                x
             )
-            x = x @ mixing.to(x)
-        now, middle = float(self.scale), float(self.center)
+        now, middle = (each.to(x.device)[:, None] for each in (self.scale, self.center))
         count = min(self.count, sections, 95 if scale is None else 191)
         # Candidates are tried on `count` sections; the best S grows like a power of their number.
         stretch = 1.1 * (sections / count) ** 0.42
         unit, low = unit_times(count, x.device), int(band * count)
-        orders = torch.arange(count + 2).to(x)[low:]
+        orders = torch.arange(count + 2, dtype=x.dtype, device=x.device)[low:]
 
-        def cheapest(scales: np.ndarray, centers: np.ndarray) -> tuple[float, float]:
-            pairs = torch.tensor(np.array(np.broadcast_arrays(scales, centers))).to(x)[..., None]
-            sampled = interpolate(x, angles_of(pairs[1] + pairs[0] * unit, now, middle))
-            high = chebyshev.cosine_coefficients(sampled)[:, low:].norm(dim=-1)
-            best = int(((high @ orders) / pairs[0, :, 0]).nan_to_num(torch.inf).argmin())
-            return float(pairs[0, best]), float(pairs[1, best])
+        def cheapest(scales: Tensor, centers: Tensor) -> Tensor:
+            """The column of the best among (batch, candidates) grids."""
+            times = (centers[..., None] + scales[..., None] * unit).flatten(1)
+            sampled = interpolate(x, angles_of(times, now, middle)).unflatten(1, (-1, count + 2))
+            high = chebyshev.cosine_coefficients(sampled)[:, :, low:].norm(dim=-1)
+            return ((high @ orders) / scales).nan_to_num(torch.inf).argmin(1, keepdim=True)
 
-        chosen, center = (scale / stretch if scale else now * (count / self.count) ** 0.42), middle
+        chosen, center = now * (count / self.count) ** 0.42, middle
+        if scale is not None:
+            chosen = scale.to(x.device)[:, None] / stretch
         for spread in (1.0, 0.4) if scale is None else (1.0, 0.4, 0.15):
-            offsets = spread * np.linspace(-1, 1, 5)
-            _, center = cheapest(np.array(chosen), center + 0.5 * now * offsets)
+            offsets = spread * torch.linspace(-1, 1, 5, dtype=x.dtype, device=x.device)
+            centers = center + 0.5 * now * offsets
+            center = centers.gather(1, cheapest(chosen, centers))
             if scale is None:
-                chosen, _ = cheapest(chosen * 2**offsets, np.array(center))
-        return RationalMesh.single(sections, scale or chosen * stretch, center)
+                scales = chosen * 2**offsets
+                chosen = scales.gather(1, cheapest(scales, center))
+        scale = (stretch * chosen[:, 0]).cpu() if scale is None else scale
+        return RationalMesh(scale, center[:, 0].cpu(), sections)

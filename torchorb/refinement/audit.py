@@ -1,16 +1,15 @@
 """Measuring a curve's defect between and beyond its grid points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 
-from torchorb.equations.base import System
+from torchorb.equations.base import FIXED, Free, System
 from torchorb.meshes.curves import Curves, as_modes
+from torchorb.solvers.estimate import CHUNK_MODES
 from torchorb.spaces.base import States
 
-CHUNK_MODES = 2**18  # evaluated at once; bounds the memory that a look at a curve adds
 _SMALL_STATE, _LEAST_TIMES = 512, 2000
 
 
@@ -24,32 +23,36 @@ class Audit:
     top_speed: float
 
 
-def audit(system: System, curve: Curves) -> Audit:
+def audit(system: System, curves: Curves, free: Free = FIXED) -> list[Audit]:
     """Evaluate the equation at least 4 times as finely in time, and over twice as finely in space.
 
     No mode is dropped and no symmetry assumed, so nothing that the solver did can hide an error.
+    `free` holds the parameters in which the members differ from the system.
     """
     density = 4
-    if curve.modes.shape[-1] <= _SMALL_STATE:
-        density = max(density, math.ceil(_LEAST_TIMES / (curve.mesh.sections + 1)))
-    trace = curve.mesh.trace(curve.real_modes[0], density)
-    space, rows = system.audit_space(curve.resolution), max(1, CHUNK_MODES // trace.x.shape[1])
-    errors, speeds = [], []
-    for parts in zip(trace.x.split(rows), trace.velocity.split(rows), strict=True):
-        u, velocity = (space.adopt(States(as_modes(part), curve.resolution)) for part in parts)
-        errors.append(space.defect(system.rhs(States(u[None], space.resolution))[0] - velocity))
-        speeds.append(space.norm(velocity))
-    error, speed = torch.cat(errors).nan_to_num(torch.inf, torch.inf), torch.cat(speeds)
-    top_speed, steps = float(speed.max()), speed * trace.weights
-    return Audit(
-        defect=float(error.max()) / top_speed if top_speed > 0 else np.inf,
-        arc_length=float(steps.sum()),
-        J_arc=float(error @ steps / steps.sum().clamp_min(1e-300)),
-        top_speed=top_speed,
+    if curves.modes.shape[-1] <= _SMALL_STATE:
+        density = max(density, math.ceil(_LEAST_TIMES / (curves.mesh.sections + 1)))
+    trace, space = (
+        curves.mesh.trace(curves.real_modes, density),
+        system.audit_space(curves.resolution),
     )
+    count, errors, speeds = max(1, CHUNK_MODES // trace.x[:, 0].numel()), [], []
+    for parts in zip(trace.x.split(count, 1), trace.velocity.split(count, 1), strict=True):
+        u, velocity = (space.adopt(States(as_modes(part), curves.resolution)) for part in parts)
+        errors.append(space.defect(system.rhs(States(u, space.resolution), free) - velocity))
+        speeds.append(space.norm(velocity))
+    error, speed = torch.cat(errors, 1).nan_to_num(torch.inf, torch.inf), torch.cat(speeds, 1)
+    top_speed, steps, norms = speed.amax(1), speed * trace.weights, system.norm_ratio(free)
+    columns = [
+        (error.amax(1) / top_speed).where(top_speed > 0, torch.inf),
+        norms * steps.sum(1),
+        norms * (error * steps).sum(1) / steps.sum(1).clamp_min(1e-300),
+        norms * top_speed,
+    ]
+    return [Audit(*row) for row in torch.stack(columns, 1).tolist()]
 
 
-def audit_as_stored(system: System, curve: Curves) -> Audit:
-    """Audit what a file will hold, since rounding in physical space is amplified by f."""
-    stored = system.from_physical(system.to_physical(curve))
-    return audit(system, Curves(stored.modes, curve.resolution, curve.mesh, curve.values))
+def audit_as_stored(system: System, curves: Curves, free: Free = FIXED) -> list[Audit]:
+    """Audit what files will hold, since rounding in physical space is amplified by f."""
+    stored = system.from_physical(system.to_physical(curves, free), free)
+    return audit(system, replace(curves, modes=stored.modes), free)

@@ -10,7 +10,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchorb.meshes.curves import Curves
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import CLAIMS, Attempt, Claim, Evidence, Limit, Phase, Witness
 from torchorb.solvers.driver import Stop
@@ -44,6 +43,8 @@ class Cause(Enum):
     INACCURATE = auto()
     SENSITIVE = auto()
     JUMP = auto()
+    TANGENT = auto()
+    LOST_END = auto()
 
 
 @dataclass(frozen=True)
@@ -97,14 +98,14 @@ def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
     has_floor, is_stuck = _has_floor(attempt, now), _is_stuck(attempt, now)
     if is_within and (now.level <= attempt.bound or has_floor or is_stuck):
         if now.J_arc < (settings.J_arc or np.inf):
-            return first_confirmation(attempt.curve, now)
+            return first_confirmation(attempt, now)
         return Polish() if attempt.polishes < _MAX_POLISHES else Fail(Cause.J_ARC)
     if attempt.iterations >= attempt.budget:
         return Fail(Cause.BUDGET)
     if has_floor and not now.is_on_requested_grid:
         return Refine(np.inf, Phase.NEAR, attempt.bound)
     if has_floor and (now.misfit < _NEARLY_SOLVED or any(now.null_ends)):
-        claim = Claim(attempt.curve, now, is_within=False, is_bold=True)
+        claim = Claim(attempt.curve, attempt.route, now, is_within=False, is_bold=True)
         return _confirmation(_loosened(claim, now) or claim)
     if has_floor:
         return Fail(Cause.FLOOR)
@@ -138,7 +139,13 @@ def _has_floor(attempt: Attempt, now: Evidence) -> bool:
 
     Lengthening a hyperbolic tail always ends. At a neutral end it need not, as the curve may creep.
     """
-    if now.stop != Stop.STALLED or now.misfit < FLOOR or now.misfit < EXPLAINED * now.in_tails:
+    if (
+        now.stop == Stop.STALLED
+        and attempt.past
+        and now.cut > max(_NEAR, 0.75 * attempt.past[-1].cut)
+    ):
+        return True  # a longer tail has come no nearer its end
+    if now.stop != Stop.STALLED or now.misfit < FLOOR or now.misfit < EXPLAINED * now.by_tails:
         return False
     if now.misfit > EXPLAINED * max(now.truncation, now.in_space / 3, now.in_neutral_tails):
         return True
@@ -161,9 +168,9 @@ def _is_stuck(attempt: Attempt, now: Evidence) -> bool:
     return len(levels) > 4 and min(levels[-3:]) > 0.5 * min(levels[:-3])
 
 
-def first_confirmation(curve: Curves, now: Evidence) -> Confirm:
+def first_confirmation(attempt: Attempt, now: Evidence) -> Confirm:
     """For a curve within the tolerance. No mesh holds a whole algebraic tail, so its end slides."""
-    return _confirmation(Claim(curve, now, is_within=True, loose=now.algebraic_tails))
+    return _confirmation(Claim(attempt.curve, attempt.route, now, True, now.algebraic_tails))
 
 
 def _confirmation(claim: Claim) -> Confirm:
@@ -213,6 +220,8 @@ def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Sett
         if is_best or attempt.is_impatient or not may_go_on:
             return Fail(Cause.CHAIN)
         return Confirm(FINEST, replace(claim, is_bold=True))
+    if not witness.is_transversal:
+        return Fail(Cause.TANGENT)
     if witness.end_move > (settings.accuracy or settings.tol):
         is_tail = witness.end_move < EXPLAINED * now.in_neutral_tails
         return _confirmation(claim) if is_tail and may_go_on else Fail(Cause.ELSEWHERE)
@@ -222,10 +231,10 @@ def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Sett
 def _closing_further(claim: Claim, now: Evidence) -> Confirm | None:
     """The next thing to try on a witness that is not yet an orbit."""
     remainder, looser = _remainder(now), _loosened(claim, now)
-    by_grids = max(now.grid_error, now.in_tails, now.in_neutral_tails)
+    by_grids = max(now.grid_error, now.by_tails, now.in_neutral_tails)
     is_explained, is_unfinished = remainder <= EXPLAINED * by_grids, now.stop == Stop.BUDGET
     is_falling = all(remainder < 0.5 * _remainder(each) for each in claim.witnesses[-2:-1])
-    is_falling |= remainder < now.in_tails  # as after a change from the rational grid to elements
+    is_falling |= remainder < now.by_tails  # as after a change from the rational grid to elements
     if looser and not any(claim.loose):
         claim = looser
     elif is_unfinished and not claim.is_bold:

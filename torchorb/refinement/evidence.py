@@ -1,66 +1,68 @@
-"""Gathering the evidence about a curve after a solve."""
+"""Gathering the evidence about a batch of curves after a solve."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from torchorb.refinement import regrid
 from torchorb.refinement.audit import audit_as_stored
-from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import is_small, problem_for, start_of
+from torchorb.refinement.batch import Batch
+from torchorb.refinement.setup import is_small
 from torchorb.refinement.state import Evidence
-from torchorb.refinement.survey import Survey
-from torchorb.refinement.witness import witness_of
+from torchorb.refinement.witness import witnesses_of
 from torchorb.solvers.driver import Stop
 
 
-def _with_ends(now: Evidence, survey: Survey) -> Evidence:
-    """Add what the eigenvalues say; for a large state with free parameters they are dear."""
-    tails = survey.shortfall(in_defect=False).tails
-    if (
-        not any(tails + survey.algebraic_tails)
-        and now.stop != Stop.STALLED
-        and survey.attempt.claim is None
-    ):
-        return now
-    first, last = survey.route.spectra()
-    is_neutral = np.array([len(first.centre), len(last.centre)]) > 0
-    return replace(
-        now,
-        in_tails=float(np.max(tails * ~is_neutral)),
-        in_neutral_tails=float(np.max(tails * is_neutral)),
-        null_ends=(bool(len(first.null)), bool(len(last.null))),
-        algebraic_tails=survey.algebraic_tails,
-    )
+def _records(columns: dict[str, list[Any]]) -> list[Evidence]:
+    rows = zip(*columns.values(), strict=True)
+    return [Evidence(**dict(zip(columns, row, strict=True))) for row in rows]
 
 
-def gather(survey: Survey, stop: Stop, reading: np.void, settings: Settings) -> Evidence:
-    attempt, claim = survey.attempt, survey.attempt.claim
-    now = Evidence(stop, reading["J_arc"], reading["misfit"], reading["truncation"])
-    if stop == Stop.DIVERGED:
-        return now
-    if stop == Stop.COLLAPSED or survey.is_collapsed:
-        return replace(now, is_collapsed=True)
-    in_defect = claim is None and not settings.accuracy
+def _of_solve(stops: np.ndarray, readings: np.ndarray) -> dict[str, list[Any]]:
+    columns = {name: readings[name].tolist() for name in ("J_arc", "misfit", "truncation")}
+    return {"stop": list(map(list(Stop).__getitem__, stops.tolist())), **columns}
+
+
+def _of_curves(batch: Batch, stops: np.ndarray, readings: np.ndarray) -> list[Evidence]:
+    """For curves that are finite, and more than a point."""
+    estimate, settings, is_witness = batch.estimate, batch.settings, batch.first.claim is not None
+    in_defect = not is_witness and not settings.accuracy
     # Between the solver's points, an edge that is a hair off a corner looks worse than it is.
-    by_mesh = min(float(survey.shortfall(in_defect=False).cells.max()), 3 * now.truncation)
-    in_time = survey.defect_in_time if in_defect else max(by_mesh, now.misfit)
-    in_space = survey.in_space(in_defect)
-    now = replace(
-        _with_ends(now, survey),
-        in_time=in_time,
-        in_space=in_space,
-        grid_error=max(by_mesh, survey.in_space(in_defect=False)),
-        is_on_requested_grid=regrid.is_on_requested_grid(survey, settings),
-        is_small=is_small(survey.field),
-        limit=regrid.limit_of(survey, settings, in_space > in_time),
-    )
-    if claim is not None:
-        problem = problem_for(attempt, settings, survey.device)
-        point = problem.start(start_of(attempt, problem))
-        return replace(
-            now, witness=witness_of(survey, claim, problem, point, now.grid_error, settings)
-        )
-    if in_defect and now.is_on_requested_grid and max(in_time, in_space) <= settings.tol:
-        return replace(now, audit=audit_as_stored(survey.system, survey.curve.to(survey.device)))
-    return now
+    by_mesh = np.minimum(estimate.shortfall(False).cells.max(1), 3 * readings["truncation"])
+    in_time = estimate.defect_in_time if in_defect else np.maximum(by_mesh, readings["misfit"])
+    in_space, is_requested = estimate.in_space(in_defect), regrid.is_on_requested_grid(batch)
+    in_time_limit, in_space_limit = regrid.limits_of(batch)
+    columns = _of_solve(stops, readings) | batch.boundary.tail_errors(batch, stops == Stop.STALLED)
+    columns |= {
+        "in_time": in_time.tolist(),
+        "in_space": in_space.tolist(),
+        "grid_error": np.maximum(by_mesh, estimate.in_space(in_defect=False)).tolist(),
+        "is_on_requested_grid": is_requested.tolist(),
+        "is_small": [is_small(estimate.field)] * len(batch),
+        "limit": [in_space_limit if worse else in_time_limit for worse in in_space > in_time],
+    }
+    if is_witness:
+        return _records(columns | {"witness": witnesses_of(batch, _records(columns))})
+    is_within = is_requested & (np.maximum(in_time, in_space) <= settings.tol)
+    if in_defect and len(members := np.flatnonzero(is_within)):
+        part = estimate.select(members.tolist())
+        audits = audit_as_stored(part.system, part.curves.to(batch.device), part.free)
+        by_member = dict(zip(members.tolist(), audits, strict=True))
+        columns["audit"] = list(map(by_member.get, range(len(batch))))
+    return _records(columns)
+
+
+def gather(batch: Batch, stops: np.ndarray, readings: np.ndarray) -> list[Evidence]:
+    """From how each member's solve stopped, its last reading, and a close look at its curve."""
+    is_collapsed, finite = stops == Stop.COLLAPSED, np.flatnonzero(stops != Stop.DIVERGED)
+    if len(finite):
+        is_collapsed[finite] |= batch.select(finite).is_collapsed
+    live = finite[~is_collapsed[finite]]
+    if len(live) == len(batch):
+        return _of_curves(batch, stops, readings)
+    evidence = _records(_of_solve(stops, readings) | {"is_collapsed": is_collapsed.tolist()})
+    if len(live):
+        looked_at = _of_curves(batch.select(live), stops[live], readings[live])
+        for member, now in zip(live, looked_at, strict=True):
+            evidence[member] = now
+    return evidence

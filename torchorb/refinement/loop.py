@@ -1,21 +1,25 @@
-"""The one loop: solve attempts on their present grids, in batches, and act on each decision."""
+"""The one loop: solve a batch on its present grids, gather evidence, decide, and act.
+
+An `Attempt` is a member's curve and its record so far. Attempts on like grids are stacked into a
+`Batch`, on which all arithmetic is done. Only `decide` sees members singly, as a few numbers each.
+"""
 
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchorb.ends.folds import onto_folds
+from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.meshes.curves import Curves
-from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement import regrid, setup
+from torchorb.refinement.batch import Batch
 from torchorb.refinement.decide import (
+    Accept,
     Confirm,
     Decision,
+    Fail,
     Polish,
     Refine,
     decide,
@@ -25,21 +29,21 @@ from torchorb.refinement.decide import (
 from torchorb.refinement.evidence import gather
 from torchorb.refinement.observer import SILENT, Observer
 from torchorb.refinement.orbit import HISTORY, Orbit, Status, stored_rows
-from torchorb.refinement.outcome import Outcome, conclude, to_orbit
-from torchorb.refinement.settings import Settings, footprint
+from torchorb.refinement.outcome import Outcome, accepted, failed, without_end
+from torchorb.refinement.results import to_orbits
+from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Evidence, Phase
-from torchorb.refinement.survey import Survey
-from torchorb.refinement.sweeps import batches_of, sweep_of
-from torchorb.runtime.devices import CPU, find_device
+from torchorb.runtime.batched import by_groups, picked
+from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import in_parts
-from torchorb.solvers.driver import READING, Stop, run
-from torchorb.solvers.iterate import Start
-from torchorb.solvers.problem import CurveProblem
-from torchorb.solvers.steady import polish
+from torchorb.solvers.driver import READING, Finished, Stop, Watcher, run
+
+Step = Attempt | Outcome
+"""A member on its way to another grid, or with its verdict."""
 
 
-class Solved(NamedTuple):
-    """An attempt after a solve on one grid."""
+class Screened(NamedTuple):
+    """An attempt after one cheap solve."""
 
     attempt: Attempt
     stop: Stop
@@ -56,174 +60,212 @@ class Solved(NamedTuple):
         )
 
 
-def _as_history(readings: np.ndarray, offsets: np.ndarray, curve: Curves) -> np.ndarray:
-    records = np.zeros(len(readings), HISTORY)
-    for name in ("J", "J_arc", "step"):
-        records[name] = readings[name]
-    records["iteration"] = readings["iteration"] + offsets[:, 0]
-    records["effort"] = readings["effort"] + offsets[:, 1]
-    records["M"] = len(stored_rows(curve.mesh)) - 2
-    return records
-
-
-def _with_polished_ends(
-    problem: CurveProblem, swept: Sequence[str], attempts: Sequence[Attempt]
-) -> list[Attempt]:
-    """Ends must be equilibria of this grid's equation, or the tails cannot settle."""
-    field, first = problem.field, attempts[0]
-    may_be_off = field.space.resolution or problem.free or first.phase != Phase.CONFIRM
-    if not may_be_off or (first.claim and any(first.claim.loose)):
-        return list(attempts)
-    curves = Curves.concatenate([each.curve for each in attempts])
-    if first.folds:
-        curves = onto_folds(curves, first.route, problem.free, first.folds)
-    ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
-    values = {**problem.named(curves.values), **sweep_of(attempts, problem, swept).named()}
-    free = {name: each.to(field.device).repeat_interleave(2) for name, each in values.items()}
-    enough = 1e-7 if first.phase in (Phase.SCREEN, Phase.ROUGH) else 1e-15
-    polished = field.unpack(polish(field, ends, free, damping=1e-10, enough=enough))
-    curves = curves.with_ends(polished.view(len(curves), 2, -1).cpu())
-    return [replace(each, curve=curves.select(slice(i, i + 1))) for i, each in enumerate(attempts)]
-
-
 @dataclass(frozen=True)
 class Refiner:
-    """Takes attempts through successive grids; those on like grids are solved as one batch."""
+    """Takes attempts through successive grids, with at most `capacity` on the device at once."""
 
     settings: Settings
     observer: Observer = SILENT
     capacity: int | None = None
 
-    def screen(self, attempts: Sequence[Attempt]) -> Iterator[Solved]:
-        """One cheap solve of each. An attempt that comes back is ready for `refine`."""
-        for solved in self._solve([replace(each, phase=Phase.SCREEN) for each in attempts]):
-            yield solved._replace(attempt=replace(solved.attempt, phase=Phase.NEAR))
-
-    def steps(self, attempts: Sequence[Attempt]) -> Iterator[Attempt | Outcome]:
-        """Yield each attempt whenever it moves to another grid, and at last its outcome."""
+    def rounds(self, attempts: Sequence[Attempt]) -> Iterator[list[Step]]:
+        """Yield what becomes of each batch, until every member has its outcome."""
         while attempts:
-            solves, attempts = self._solve(attempts), []
-            for attempt, stop, reading in solves:
-                start, survey = time.perf_counter(), self._survey(attempt)
-                now = gather(survey, stop, reading, self.settings)
-                result = self._after(decide(attempt, now, self.settings), survey, now)
-                timed = result if isinstance(result, Attempt) else result.attempt
-                timed = replace(timed, seconds=timed.seconds + time.perf_counter() - start)
-                if isinstance(result, Attempt):
-                    attempts.append(timed)
-                yield timed if isinstance(result, Attempt) else replace(result, attempt=timed)
+            due, attempts = _due(attempts)
+            for members in setup.batches(due, self.settings):
+                steps = in_parts(self._advance, members)
+                attempts += [each for each in steps if type(each) is Attempt]
+                yield steps
+
+    def _advance(self, attempts: Sequence[Attempt]) -> list[Step]:
+        """One turn of the loop."""
+        start = time.perf_counter()
+        batch, result, lost = self._solve(setup.batch_of(attempts, self.settings))
+        if result is None:
+            return [*lost]
+        evidence = gather(batch, result.stops, result.last)
+        seconds = (time.perf_counter() - start) / len(attempts)
+        members = [each.but(seconds=each.seconds + seconds) for each in batch.attempts]
+        decisions = list(map(decide, members, evidence, [self.settings] * len(members)))
+        return [*lost, *_acted_on(batch.with_attempts(members), decisions, evidence)]
+
+    def steps(self, attempts: Sequence[Attempt]) -> Iterator[Step]:
+        """Yield each attempt whenever it moves to another grid, and at last its outcome."""
+        return (step for steps in self.rounds(attempts) for step in steps)
 
     def refine(self, attempts: Sequence[Attempt]) -> Iterator[Outcome]:
         """Yield each outcome as soon as it is known."""
         return (step for step in self.steps(attempts) if isinstance(step, Outcome))
 
+    def screen(self, attempts: Sequence[Attempt]) -> Iterator[Screened]:
+        """One cheap solve of each. An attempt that comes back is ready for `refine`."""
+        attempts = [each.but(phase=Phase.SCREEN) for each in attempts]
+        for members in setup.batches(attempts, self.settings):
+            start = time.perf_counter()
+            batch, result, _ = self._solve(setup.batch_of(members, self.settings))
+            seconds = (time.perf_counter() - start) / len(members)
+            if result is not None:
+                for each, stop, last in zip(batch.attempts, result.stops, result.last, strict=True):
+                    yield Screened(each.but(phase=Phase.NEAR, seconds=seconds), Stop(stop), last)
+
     def judge(self, attempt: Attempt) -> Outcome:
         """Hold a curve, as it is, to the standard of a solve: look for its witness."""
-        survey = self._survey(replace(attempt, claims_left=1))
-        problem = setup.problem_for(attempt, self.settings, survey.device)
-        measured = problem.measures(problem.start(setup.start_of(attempt, problem)))[0].tolist()
-        reading = np.array([(0, *measured, 0, 0, 0, 0)], READING)[0]
-        now = gather(survey, Stop.REACHED, reading, self.settings)
-        claimed = self._after(first_confirmation(attempt.curve, now), survey, now)
+        batch = setup.batch_of([attempt.but(claims_left=1)], self.settings)
+        problem = batch.boundary.problem(batch)
+        measured = problem.measures(problem.start(setup.start_of(batch)))[0].tolist()
+        readings = np.array([(0, *measured, 0, 0, 0, 0)], READING)
+        evidence = gather(batch, np.array([Stop.REACHED]), readings)
+        (claimed,) = _acted_on(batch, [first_confirmation(attempt, evidence[0])], evidence)
         assert isinstance(claimed, Attempt)
         return next(self.refine([claimed]))
 
     def thinned(self, attempt: Attempt) -> Attempt:
         """For a guess that inherits its mesh, which would otherwise only ever grow."""
-        return replace(attempt, curve=regrid.thinned(self._survey(attempt), 0.3 * attempt.bound))
+        batch = setup.batch_of([attempt], self.settings)
+        return attempt.but(curve=regrid.thinned(batch, 0.3 * attempt.bound))
 
-    def _survey(self, attempt: Attempt) -> Survey:
-        return Survey(attempt, self.settings.free, find_device(self.settings.device))
-
-    def _after(self, decision: Decision, survey: Survey, now: Evidence) -> Attempt | Outcome:
-        attempt, settings = survey.attempt, self.settings
-        match decision:
-            case Polish():
-                curve, count = regrid.for_polishing(survey), attempt.polishes + 1
-                return replace(attempt, curve=curve, phase=Phase.POLISH, polishes=count)
-            case Confirm(target, claim):
-                curve = regrid.for_witness(survey, target, settings)
-                return replace(attempt, curve=curve, phase=Phase.CONFIRM, claim=claim)
-            case Refine(target, phase, bound) if attempt.claim is None:
-                curve, past = regrid.for_refinement(survey, target, settings), (*attempt.past, now)
-                is_alike = curve.mesh.kind == attempt.curve.mesh.kind
-                return replace(attempt, curve=curve, phase=phase, past=past if is_alike else ())
-            case Refine(_, phase, bound) if attempt.claim is not None:
-                curve = regrid.after_witness(survey, attempt.claim.curve, settings)
-                afresh = replace(attempt, past=(), claim=None, claims_left=attempt.claims_left - 1)
-                return replace(afresh, curve=curve, phase=phase, bound=bound)
-        assert not isinstance(decision, Refine)
-        return conclude(decision, survey, now, settings)
-
-    def _solve(self, attempts: Sequence[Attempt]) -> Iterator[Solved]:
-        device = find_device(self.settings.device)
-        groups: dict[tuple[Any, ...], list[tuple[Attempt, CurveProblem]]] = defaultdict(list)
-        for attempt in attempts:
-            problem = setup.problem_for(attempt, self.settings, device)
-            options = {k: v for k, v in vars(problem.scheme).items() if k != "field"}
-            groups[*setup.batch_key(attempt), *options.values()].append((attempt, problem))
-        for group in groups.values():
-            for batch, swept in batches_of(group):
-                yield from self._solve_batch([each for each, _ in batch], batch[0][1], swept)
-
-    def _solve_batch(
-        self, attempts: list[Attempt], problem: CurveProblem, swept: Sequence[str]
-    ) -> Iterator[Solved]:
-        clock, settings = time.perf_counter(), self.settings
-        attempts = in_parts(partial(_with_polished_ends, problem, swept), attempts)
-        first, offsets = attempts[0], np.array([each.offsets for each in attempts])
-        is_witness, seconds = first.phase == Phase.CONFIRM, np.zeros(len(attempts))
-
-        def watcher(members: np.ndarray, readings: np.ndarray, now: Callable[[], Curves]) -> None:
-            nonlocal clock
-            clock, previous = time.perf_counter(), clock
-            seconds[members] += (clock - previous) / len(members)
-            if is_witness:  # it is not the member's curve, so it stays out of its history
-                self.observer.stage("confirming", int(readings["iteration"][0]), 0)
-                return
-            records = _as_history(readings, offsets[members], first.curve)
-
-            def unfinished() -> list[Orbit]:
-                curves, orbits = now().to(CPU), []
-                for row, member in enumerate(members):
-                    history = np.append(attempts[member].history, records[row])
-                    running = replace(attempts[member], curve=curves.select([row]), history=history)
-                    evidence = Evidence(Stop.RUNNING, records[row]["J_arc"], np.nan, np.nan)
-                    orbits.append(to_orbit(Outcome(running, evidence, Status.UNFINISHED), settings))
-                return orbits
-
-            self.observer.checked([attempts[i].tag for i in members], records, unfinished)
-
-        mesh = first.curve.mesh
-        needs = footprint(
-            first.route.system,
-            first.curve.resolution,
-            mesh.sections,
-            isinstance(mesh, ElementMesh),
-            problem.field.symmetries,
-            problem.scheme.coupled,
-        )
-        room = needs.members_that_fit(problem.field.device)
+    def _solve(self, batch: Batch) -> tuple[Batch, Finished | None, list[Outcome]]:
+        """On the present grids. The outcomes are those of members that have lost an end."""
+        batch, is_lost = batch.boundary.with_exact_ends(batch)
+        lost = [without_end(batch.attempts[member]) for member in np.flatnonzero(is_lost)]
+        if is_lost.all():
+            return batch, None, lost
+        batch = batch.select(np.flatnonzero(~is_lost))
+        problem = batch.boundary.problem(batch)
+        room = setup.members_that_fit(batch, problem.scheme.coupled)
         result = run(
             problem,
-            setup.method_for(first, problem, settings),
-            Start.concatenate([setup.start_of(each, problem, swept) for each in attempts]),
-            setup.rule_for(attempts, problem, settings),
+            setup.method_for(batch, problem),
+            setup.start_of(batch),
+            setup.rule_for(batch, problem),
             min(room, self.capacity or room),
-            watcher,
+            self._watcher(batch),
         )
-        for member, (attempt, curve) in enumerate(
-            zip(attempts, result.curves.apart(), strict=True)
-        ):
-            readings = result.history(member)[bool(len(attempt.history)) :]
-            records = _as_history(
-                readings[: 0 if is_witness else None], offsets[[member]], first.curve
+        batch = batch.boundary.solved(batch, result.curves)
+        return batch.with_attempts(_with_histories(batch, result)), result, lost
+
+    def _watcher(self, batch: Batch) -> Watcher:
+        offsets, tags = _offsets(batch), [each.tag for each in batch.attempts]
+
+        def watch(members: np.ndarray, readings: np.ndarray, now: Callable[[], Curves]) -> None:
+            if batch.first.phase == Phase.CONFIRM:  # a witness is not the member's own curve
+                self.observer.stage("confirming", int(readings["iteration"][0]), 0)
+                return
+            records = _as_history(readings, offsets[members], batch.curves)
+
+            def unfinished() -> list[Orbit]:
+                order = members.argsort()
+                curves = now().to(CPU).select(order.tolist())
+                running = batch.boundary.solved(batch.select(members[order]), curves)
+                outcomes = []
+                for attempt, curve, record in zip(
+                    running.attempts, running.curves.apart(), records[order], strict=True
+                ):
+                    attempt = attempt.but(curve=curve, history=np.append(attempt.history, record))
+                    evidence = Evidence(Stop.RUNNING, record["J_arc"], np.nan, np.nan)
+                    outcomes.append(Outcome(attempt, evidence, Status.UNFINISHED))
+                return to_orbits(outcomes, self.settings)
+
+            self.observer.checked(picked(tags, members.tolist()), records, unfinished)
+
+        return watch
+
+
+def _due(attempts: Sequence[Attempt]) -> tuple[list[Attempt], list[Attempt]]:
+    """Those to solve now, and the rest. Small witnesses wait for each other, to share a batch."""
+    waits = [each.claim and each.curve.modes.shape[-1] < LARGE_STATE for each in attempts]
+    due = [each for each, wait in zip(attempts, waits, strict=True) if not wait]
+    rest = [each for each, wait in zip(attempts, waits, strict=True) if wait]
+    return (due, rest) if due else (rest, [])
+
+
+def _acted_on(batch: Batch, decisions: list[Decision], evidence: list[Evidence]) -> list[Step]:
+    """Members with the same kind of decision are again handled as one batch."""
+
+    def act(members: list[int]) -> Sequence[Step]:
+        part, own, found = (
+            batch.select(members),
+            picked(decisions, members),
+            picked(evidence, members),
+        )
+        return _ACTIONS[type(own[0])](part, own, found)
+
+    return by_groups(map(type, decisions), act)
+
+
+def _polished(batch: Batch, decisions: list[Polish], evidence: list[Evidence]) -> list[Attempt]:
+    return [
+        each.but(
+            curve=regrid.for_polishing(batch.select([member])),
+            phase=Phase.POLISH,
+            polishes=each.polishes + 1,
+        )
+        for member, each in enumerate(batch.attempts)
+    ]
+
+
+def _claimed(batch: Batch, decisions: list[Confirm], evidence: list[Evidence]) -> list[Attempt]:
+    moved = regrid.for_witness(batch, np.array([each.target for each in decisions]))
+    pairs = zip(moved, decisions, strict=True)
+    return [each.but(phase=Phase.CONFIRM, claim=decision.claim) for each, decision in pairs]
+
+
+def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) -> list[Attempt]:
+    if batch.first.claim is not None:  # a true orbit is at hand, and the solve goes on from it
+        return [
+            each.but(
+                phase=own.phase,
+                bound=own.bound,
+                past=(),
+                claim=None,
+                claims_left=each.claims_left - 1,
             )
-            attempt = replace(
-                attempt,
-                curve=curve,
-                history=np.concatenate([attempt.history, records]),
-                seconds=attempt.seconds + float(seconds[member]),
-            )
-            yield Solved(attempt, Stop(result.stops[member]), result.last[member])
-            clock = time.perf_counter()
+            for each, own in zip(regrid.after_witness(batch), decisions, strict=True)
+        ]
+    moved = regrid.for_refinement(batch, np.array([each.target for each in decisions]))
+    kind = batch.curves.mesh.kind
+    return [
+        each.but(phase=own.phase, past=(*each.past, now) if each.curve.mesh.kind == kind else ())
+        for each, own, now in zip(moved, decisions, evidence, strict=True)
+    ]
+
+
+_ACTIONS: dict[type, Callable[[Batch, Any, list[Evidence]], Sequence[Step]]] = {
+    Refine: _refined,
+    Polish: _polished,
+    Confirm: _claimed,
+    Accept: accepted,
+    Fail: failed,
+}
+
+
+def _offsets(batch: Batch) -> np.ndarray:
+    """The iterations and the effort that each member has spent on earlier grids."""
+    return np.array([(each.iterations, each.effort) for each in batch.attempts], float)
+
+
+def _as_history(readings: np.ndarray, offsets: np.ndarray, curves: Curves) -> np.ndarray:
+    records = np.zeros(len(readings), HISTORY)
+    for name in ("J", "J_arc", "step"):
+        records[name] = readings[name]
+    records["iteration"] = readings["iteration"] + offsets[:, 0]
+    records["effort"] = readings["effort"] + offsets[:, 1]
+    records["M"] = len(stored_rows(curves.mesh)) - 2
+    return records
+
+
+def _with_histories(batch: Batch, result: Finished) -> list[Attempt]:
+    """Each attempt with its solved curve. A witness's steps stay out of the history."""
+    pairs = zip(batch.attempts, batch.curves.apart(), strict=True)
+    if batch.first.phase == Phase.CONFIRM:
+        return [each.but(curve=curve) for each, curve in pairs]
+    offsets = _offsets(batch).repeat(np.diff(result.bounds), axis=0)
+    records, bounds = _as_history(result.readings, offsets, batch.curves), result.bounds.tolist()
+    solved = []
+    for (each, curve), start, stop in zip(pairs, bounds, bounds[1:], strict=False):
+        if each.history.size:  # the first reading only repeats the last one of the grid before
+            history = np.concatenate([each.history, records[start + 1 : stop]], dtype=HISTORY)
+        else:
+            history = records[start:stop].copy()
+        solved.append(each.but(curve=curve, history=history))
+    return solved

@@ -1,24 +1,23 @@
-"""Verdicts: the status and advice that a decision amounts to, and the result as an `Orbit`."""
+"""Verdicts: the status and the advice that a decision amounts to."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torchorb.ends.routes import shift_between
-from torchorb.meshes.conversion import rational_for
-from torchorb.meshes.elements import ElementMesh
-from torchorb.refinement.audit import Audit, audit_as_stored
+from torchorb.ends.routes import Route
+from torchorb.refinement.batch import Batch
+from torchorb.refinement.corners import Crossings
 from torchorb.refinement.decide import Accept, Cause, Fail
-from torchorb.refinement.orbit import Orbit, Status, stored_rows
-from torchorb.refinement.passages import Passage, doubtful_passages
+from torchorb.refinement.dimensions import Dimensions
+from torchorb.refinement.orbit import Status
+from torchorb.refinement.passages import doubtful_passages
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.state import Attempt, Evidence, Limit
-from torchorb.refinement.survey import Survey, solved_system
-from torchorb.runtime.devices import find_device
-from torchorb.spaces.base import Resolved
-from torchorb.symmetry.operations import describe
+from torchorb.refinement.state import Attempt, Evidence, Limit, Passage
+from torchorb.solvers.driver import Stop
 
+_GAINED_SYMMETRY = 1e-3  # of a state: an orbit that is this nearly symmetric is reported as such
 _NEAR_MISS = 1e-5  # a floor below this, or within the tolerance, could be taken for an orbit
 _CHAIN_DEFECT, _CHAIN_CLOSENESS = 0.05, 0.15
 _LARGEST_TOLERANCE = 1e-2
@@ -44,6 +43,15 @@ _PLAIN = {
         Status.UNDER_RESOLVED,
         "On another grid an end turned into a different equilibrium; give it on a finer grid.",
     ),
+    Cause.TANGENT: (
+        Status.NEAR_MISS,
+        "The curve solves the equation, but the manifolds do not cross along it, so it may be a "
+        "chain or a near miss. Free a parameter, or declare a symmetry or an integral.",
+    ),
+    Cause.LOST_END: (
+        Status.LOCAL_MINIMUM,
+        "The free parameters moved to where an end no longer exists.",
+    ),
     Cause.J_ARC: (
         Status.OUT_OF_BUDGET,
         "The defect is within tolerance, but J_arc is not below its bound.",
@@ -64,14 +72,16 @@ class Outcome:
     family_dimension: int = 0
     """Of a converged curve; negative if its manifolds meet with too few dimensions."""
     passage: Passage | None = None
+    route: Route | None = None
+    """Of a converged curve: its ends as they finally lie, with any symmetry that it has gained."""
 
 
-def _resolution_advice(survey: Survey, now: Evidence, settings: Settings) -> tuple[Status, str]:
+def _resolution_advice(batch: Batch, now: Evidence, settings: Settings) -> tuple[Status, str]:
     level, in_space = now.level, now.in_space > now.in_time
     what = f"{'an error' if settings.accuracy else 'a defect'} of {level:.1e}"
     if now.limit == Limit.USER:
         cure = "raise -N or leave it out" if in_space else "raise -M, or leave -M and -S out"
-        where = "The spatial grid" if in_space else f"M = {survey.curve.mesh.sections}"
+        where = "The spatial grid" if in_space else f"M = {batch.curves.mesh.sections}"
         return Status.UNDER_RESOLVED, f"{where} leaves {what}; {cure}."
     if level > _LARGEST_TOLERANCE and now.limit == Limit.NONE:
         return Status.LOCAL_MINIMUM, f"Finer grids do not lower {what}; {_NO_ORBIT_NEAR}"
@@ -88,12 +98,12 @@ def _resolution_advice(survey: Survey, now: Evidence, settings: Settings) -> tup
     return Status.UNDER_RESOLVED, f"{why}; raise {flag} above that{other}."
 
 
-def _elsewhere_advice(survey: Survey, loose: tuple[bool, bool], move: float) -> str:
+def _elsewhere_advice(batch: Batch, loose: tuple[bool, bool], move: float) -> str:
     end, verb = (-1, "arrives at") if not loose[0] else (0, "leaves from")
-    state = survey.system.to_physical(survey.curve.end(end))
+    state = batch.systems[0].to_physical(batch.curves.end(end))
     place = f"a state with mean {float(state.mean()):.8g}"
-    if not survey.curve.resolution:
-        rounded = np.where(abs(state.numpy()) > 1e-12 * survey.extent, state.numpy(), 0)
+    if not batch.curves.resolution:
+        rounded = np.where(abs(state.numpy()) > 1e-12 * batch.estimate.extent[0], state.numpy(), 0)
         place = ",".join(f"{value:.9g}" for value in rounded[:12]) + ",..." * (len(rounded) > 12)
     return (
         f"That end is one of a continuum of equilibria. The nearest orbit {verb} {place} instead "
@@ -101,17 +111,15 @@ def _elsewhere_advice(survey: Survey, loose: tuple[bool, bool], move: float) -> 
     )
 
 
-def _explained(
-    cause: Cause, survey: Survey, now: Evidence, settings: Settings
-) -> tuple[Status, str]:
-    claim, witness = survey.attempt.claim, now.witness
+def _explained(cause: Cause, batch: Batch, now: Evidence, settings: Settings) -> tuple[Status, str]:
+    claim, witness = batch.first.claim, now.witness
     if cause in _PLAIN:
         return _PLAIN[cause]
     if cause == Cause.UNRESOLVED:
-        return _resolution_advice(survey, now, settings)
+        return _resolution_advice(batch, now, settings)
     if claim is not None and witness is not None:
         if cause == Cause.ELSEWHERE:
-            return Status.NEAR_MISS, _elsewhere_advice(survey, claim.loose, witness.end_move)
+            return Status.NEAR_MISS, _elsewhere_advice(batch, claim.loose, witness.end_move)
         if cause == Cause.SENSITIVE:
             return Status.UNDER_RESOLVED, _SENSITIVE
         if cause == Cause.INACCURATE:
@@ -134,40 +142,61 @@ def _explained(
     return Status.LOCAL_MINIMUM, advice
 
 
-def _rest_at_equilibrium(survey: Survey, now: Evidence) -> Passage | None:
+def _rest_at_equilibrium(batch: Batch, now: Evidence) -> Passage | None:
     """A close passage that explains a failure better than its immediate cause."""
     if now.witness is not None and now.witness.passage is not None:
         return now.witness.passage
-    if now.is_collapsed or not (defect := survey.defect_in_time) < _CHAIN_DEFECT:
+    if now.is_collapsed or not (defects := batch.estimate.defect_in_time)[0] < _CHAIN_DEFECT:
         return None
-    passages = doubtful_passages(survey.field, survey.profile.trace, survey.units, defect)
+    passages = doubtful_passages(batch, defects).get(0, [])
     return next((p for p in passages if p.state and p.closeness < _CHAIN_CLOSENESS), None)
 
 
-def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: Settings) -> Outcome:
-    attempt, claim, witness = survey.attempt, survey.attempt.claim, now.witness
-    final = replace(attempt, curve=claim.curve) if claim else attempt
-    outcome = Outcome(final, claim.evidence if claim else now, Status.CONVERGED)
-    if witness and (isinstance(decision, Accept) or decision.cause == Cause.INACCURATE):
-        outcome = replace(outcome, error=witness.error, parameter_errors=witness.parameter_errors)
-    if isinstance(decision, Accept):
-        route = survey.most_symmetric_route(1e-3)
-        dimension = survey.family_dimension(route)
-        final = replace(final, route=replace(attempt.route, symmetries=route.symmetries))
-        return replace(outcome, attempt=final, family_dimension=dimension)
-    may_be_jump = decision.cause in (Cause.FLOOR, Cause.UNRESOLVED, Cause.BUDGET)
-    if (
-        may_be_jump
-        and not survey.curve.resolution
-        and (times := survey.crossings.discontinuities())
-    ):
+def _as_claimed(attempt: Attempt, now: Evidence) -> tuple[Attempt, Evidence]:
+    """A verdict is about the claim, if there is one, and not about its witness."""
+    if (claim := attempt.claim) is None:
+        return attempt, now
+    return attempt.but(curve=claim.curve, route=claim.route, claim=None), claim.evidence
+
+
+def accepted(
+    batch: Batch, decisions: Sequence[Accept], evidence: Sequence[Evidence]
+) -> list[Outcome]:
+    routes = batch.boundary.most_symmetric(batch, np.full(len(batch), _GAINED_SYMMETRY))
+    families = Dimensions(batch, [each.algebraic_tails for each in evidence]).of_family(routes)
+    return [
+        Outcome(
+            *_as_claimed(attempt, now),
+            Status.CONVERGED,
+            error=now.witness.error,
+            parameter_errors=now.witness.parameter_errors,
+            family_dimension=family,
+            route=route,
+        )
+        for attempt, now, route, family in zip(
+            batch.attempts, evidence, routes, families.tolist(), strict=True
+        )
+        if now.witness
+    ]
+
+
+def _failure(batch: Batch, cause: Cause, now: Evidence) -> Outcome:
+    """Of a single member."""
+    outcome = Outcome(*_as_claimed(batch.first, now), Status.UNDER_RESOLVED, cause=cause)
+    if now.witness and cause == Cause.INACCURATE:
+        errors = now.witness.error, now.witness.parameter_errors
+        outcome = replace(outcome, error=errors[0], parameter_errors=errors[1])
+    may_be_jump = (
+        cause in (Cause.FLOOR, Cause.UNRESOLVED, Cause.BUDGET) and now.stop != Stop.DIVERGED
+    )
+    if may_be_jump and not batch.curves.resolution and (times := Crossings(batch.estimate).jumps()):
         advice = f"f is discontinuous where the curve is at s = {times[0]:.6g}"
         advice += "; smooth the jump, as with a steep tanh."
-        return replace(outcome, status=Status.UNDER_RESOLVED, advice=advice, cause=Cause.JUMP)
-    status, advice = _explained(decision.cause, survey, now, settings)
+        return replace(outcome, advice=advice, cause=Cause.JUMP)
+    status, advice = _explained(cause, batch, now, batch.settings)
     passage = None
-    if decision.cause not in (Cause.DIVERGED, Cause.ELSEWHERE, Cause.J_ARC):
-        passage = _rest_at_equilibrium(survey, now)
+    if cause not in (Cause.ELSEWHERE, Cause.J_ARC) and now.stop != Stop.DIVERGED:
+        passage = _rest_at_equilibrium(batch, now)
     if passage is not None:
         place = f"a third equilibrium (relative distance {passage.closeness:.0e})"
         status = Status.CHAIN
@@ -175,49 +204,16 @@ def conclude(decision: Accept | Fail, survey: Survey, now: Evidence, settings: S
             f"The curve rests at {place if passage.state else 'a third state'} near "
             f"s = {passage.time:.4g}; connect to and from that state separately."
         )
-    return replace(outcome, status=status, advice=advice, cause=decision.cause, passage=passage)
+    return replace(outcome, status=status, advice=advice, passage=passage)
 
 
-def to_orbit(outcome: Outcome, settings: Settings, unshifted: Resolved | None = None) -> Orbit:
-    """An outcome as a result; its shift is measured from the `unshifted` destination."""
-    attempt = outcome.attempt
-    curve, route, rows = attempt.curve, attempt.route, stored_rows(attempt.curve.mesh)
-    system = solved_system(route.system, curve, settings.free)
-    checked: Audit = outcome.evidence.audit or audit_as_stored(system, curve)
-    record = asdict(settings) | {"source": system.source, "builtin": system.is_builtin}
-    if system.dealias is not None:
-        record["dealias"] = system.dealias
-    if attempt.tangent is not None:
-        record |= {"free": settings.free[1:], "varied": settings.free[0]}
-    mapping, mesh = rational_for(curve), curve.mesh
-    return Orbit(
-        u=system.to_physical(curve)[0, rows].numpy(),
-        S=float(mapping.scale),
-        s0=0.0 if settings.S else float(mapping.center),
-        edges=mesh.edges[0].numpy() if isinstance(mesh, ElementMesh) else None,
-        system=system.name,
-        names=system.names,
-        parameters=dict(system.parameters),
-        status=outcome.status,
-        J_arc=outcome.evidence.J_arc,
-        defect=checked.defect,
-        arc_length=checked.arc_length,
-        error=outcome.error,
-        parameter_errors=outcome.parameter_errors,
-        device=str(find_device(settings.device)),
-        origin=route.origin.label,
-        destination=route.destination.label,
-        advice=outcome.advice,
-        shift=0.0 if unshifted is None else shift_between(system, unshifted, curve.end(-1)),
-        symmetry=describe(route.symmetries),
-        family_dimension=max(0, outcome.family_dimension),
-        unstable_dimensions=route.unstable_dimensions(),
-        seconds=attempt.seconds,
-        domain=system.space().domain,
-        walls=system.space().walls,
-        settings=record | {"member": attempt.tag.name},
-        history=attempt.history,
-        observables={name: mean[0, rows].numpy() for name, mean in system.observe(curve).items()},
-        _system=system,
-        guess=system.to_physical(attempt.guess.on(mesh, curve.resolution))[0, rows].numpy(),
-    )
+def failed(batch: Batch, decisions: Sequence[Fail], evidence: Sequence[Evidence]) -> list[Outcome]:
+    """Each failure is diagnosed by itself."""
+    members = enumerate(zip(decisions, evidence, strict=True))
+    return [_failure(batch.select([i]), decision.cause, now) for i, (decision, now) in members]
+
+
+def without_end(attempt: Attempt) -> Outcome:
+    """For a member whose wave or cycle does not exist at the parameters that it has reached."""
+    unknown = Evidence(Stop.STALLED, math.nan, math.inf, math.nan)
+    return Outcome(*_as_claimed(attempt, unknown), *_PLAIN[Cause.LOST_END], Cause.LOST_END)

@@ -6,7 +6,7 @@ and departure. A chain therefore reaches any tolerance by resting longer. On a t
 equation settles how long the rest is, or the two halves can be joined after any rest.
 """
 
-from dataclasses import dataclass
+from collections import defaultdict
 from itertools import pairwise
 
 import numpy as np
@@ -14,34 +14,26 @@ import torch
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.routes import Route
-from torchorb.equations.base import VectorField
 from torchorb.linalg.cg import conjugate_gradients, dot
-from torchorb.meshes.base import Trace
+from torchorb.refinement.batch import Batch
+from torchorb.refinement.soft_directions import as_steps
+from torchorb.refinement.state import Passage
+from torchorb.runtime.batched import per_member, selected
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
 from torchorb.solvers.steady import roots_near
-from torchorb.spaces.base import States
 
 _SHALLOWEST = 0.3
 _MARGIN = 100  # for the unknown constant in d^ρ
 _CG_ITERATIONS = 300
+_CORE = 2  # widths from s = 0 that hold all of a truncated orbit but its tails
 
 
-@dataclass(frozen=True)
-class Passage:
-    time: float
-    state: States | None
-    """The equilibrium that the curve passes, if one is found there."""
-    closeness: float
-    """Distance from it, relative to the smaller of the excursions before and after."""
-    nearest: float
-    """The time of that visit's nearest approach, which both flanks of a wide dip share."""
-
-
-def _depth(values: np.ndarray, least_peak: float) -> np.ndarray:
-    """Each value relative to the lower of the peaks on its two sides; 1 in the tails."""
-    peaks = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
-    return np.where(peaks > least_peak, values / np.maximum(peaks, 1e-300), 1.0)
+def _depth(values: np.ndarray, least_peaks: np.ndarray) -> np.ndarray:
+    """Each of (batch, count) values over the lower of the peaks on its two sides; 1 in tails."""
+    before, after = np.maximum.accumulate(values, 1), np.maximum.accumulate(values[:, ::-1], 1)
+    peaks = np.minimum(before, after[:, ::-1])
+    return np.where(peaks > least_peaks[:, None], values / np.maximum(peaks, 1e-300), 1.0)
 
 
 def _bottom(distances: np.ndarray, index: int) -> int:
@@ -54,34 +46,54 @@ def _bottom(distances: np.ndarray, index: int) -> int:
     return int(start + distances[start:stop].argmin())
 
 
-def doubtful_passages(
-    field: VectorField, trace: Trace, units: torch.Tensor, residual: float
-) -> list[Passage]:
-    """The slow places, slowest first, that could hide a mismatch as large as the residual.
-
-    `trace` is in the given units.
-    """
-    speed, times = trace.velocity.norm(dim=-1).cpu().numpy(), trace.times.cpu().numpy()
-    if not np.isfinite(speed).all():
-        return []
+def _speed_depths(batch: Batch) -> np.ndarray:
+    trace = batch.estimate.profile.trace
+    speed = trace.velocity.norm(dim=-1)
     # Speeds of any size count where the curve is still far from both ends.
-    away = np.minimum(*((trace.x - end).norm(dim=-1).cpu().numpy() for end in trace.x[[0, -1]]))
-    least_peak = min(0.01 * speed.max(), 0.5 * speed[away >= 0.1 * away.max()].max())
-    depth, found = _depth(speed, least_peak), []
-    while (dip := max(depth.min(), 1e-300)) < _SHALLOWEST:
-        index = int(depth.argmin())
-        outside = np.flatnonzero(depth >= np.sqrt(dip))
-        before, after = outside[outside < index][-1], outside[outside > index][0]
-        depth[before + 1 : after] = 1.0
-        durations = np.diff(times[[before, index, after]]).clip(1e-300)
-        if dip ** min(1 + durations.max() / durations.min(), 1e3) > _MARGIN * residual:
+    away = torch.minimum(*((trace.x - trace.x[:, end, None]).norm(dim=-1) for end in (0, -1)))
+    far_speed = speed.where(away >= 0.1 * away.amax(1, keepdim=True), 0).amax(1)
+    least_peaks = torch.minimum(0.01 * speed.amax(1), 0.5 * far_speed)
+    depths = _depth(speed.cpu().numpy(), least_peaks.cpu().numpy())
+    return np.where(speed.isfinite().all(1, keepdim=True).cpu().numpy(), depths, 1.0)
+
+
+def doubtful_passages(batch: Batch, residuals: np.ndarray) -> dict[int, list[Passage]]:
+    """The slow places, slowest first, that could hide a mismatch as large as a member's residual.
+
+    Along a cycle the speed dips without any rest, so between moving ends only passages of an
+    equilibrium count, and only between the tails.
+    """
+    estimate, depths = batch.estimate, _speed_depths(batch)
+    trace, is_truncated = estimate.profile.trace, batch.boundary.has_free_ends
+    times, columns = trace.times.cpu().numpy(), np.arange(depths.shape[1])
+    found: dict[int, list[Passage]] = defaultdict(list)
+    while len(members := np.flatnonzero(depths.min(1) < _SHALLOWEST)):
+        own = depths[members]
+        index, dips = own.argmin(1), own.min(1).clip(1e-300)
+        is_outside = own >= np.sqrt(dips)[:, None]
+        before = np.where(is_outside & (columns < index[:, None]), columns, 0).max(1)
+        after = np.where(is_outside & (columns > index[:, None]), columns, columns[-1]).min(1)
+        is_inside = (columns > before[:, None]) & (columns < after[:, None])
+        depths[members] = np.where(is_inside, 1.0, own)
+        durations = np.diff(times[members, np.stack([before, index, after])], axis=0).clip(1e-300)
+        powers = np.fmin(1 + durations.max(0) / durations.min(0), 1e3)
+        is_doubtful = ~(dips**powers > _MARGIN * residuals[members])
+        if is_truncated:
+            is_doubtful &= abs(times[members, index]) < _CORE * batch.time_scales.numpy()[members]
+        if not (rows := members[is_doubtful].tolist()):
             continue
-        root, is_root = roots_near(field, (trace.x[index] * units)[None, None], steps=15)
-        distances = (trace.x - root[0] / units).norm(dim=-1).cpu().numpy()
-        closeness = float(_depth(distances, 0.01 * distances.max())[before:after].min())
-        state = field.states(root[0, 0]) if is_root and closeness < _SHALLOWEST else None
-        found.append(Passage(times[index], state, closeness, times[_bottom(distances, index)]))
-    return found
+        index, units = index[is_doubtful].tolist(), estimate.units[rows]
+        slowest = trace.x[rows, index][:, None] * units
+        roots, is_root = roots_near(estimate.field, slowest, 15, free=selected(estimate.free, rows))
+        distances = (trace.x[rows] - roots / units).norm(dim=-1).cpu().numpy()
+        nearness = _depth(distances, 0.01 * distances.max(1))
+        closeness = np.where(is_inside[is_doubtful], nearness, 1.0).min(1)
+        is_passed = is_root.cpu().numpy() & (closeness < _SHALLOWEST)
+        for i in np.flatnonzero(is_passed | (not is_truncated)):
+            state = estimate.field.states(roots[i, 0]) if is_passed[i] else None
+            time, nearest = times[rows[i], [index[i], _bottom(distances[i], index[i])]]
+            found[rows[i]].append(Passage(time, state, float(closeness[i]), nearest))
+    return dict(found)
 
 
 def can_be_joined(route: Route, passages: list[Passage], free: int) -> bool:
@@ -95,26 +107,26 @@ def can_be_joined(route: Route, passages: list[Passage], free: int) -> bool:
     middles = [
         Equilibrium.at(route.system, state) for state in visits.values() if state is not None
     ]
-    if any(len(m.spectrum(route.symmetries).centre) for m in middles):
+    if any(m.spectrum(route.symmetries).counts.centre for m in middles):
         return False
     parts = pairwise([route.origin, *middles, route.destination])
     return sum(max(0, -Route(*ends, route.symmetries).spare_dimensions()) for ends in parts) <= free
 
 
-def rest_stiffness(problem: CurveProblem, point: Iterate, time: float, least: float) -> float:
-    """The relative residual that resting longer at `time` leaves, however the rest then relaxes.
-
-    Zero if that is not well above `least`, the residual that the grids cause.
+def rest_stiffness(
+    problem: CurveProblem, point: Iterate, times: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """The relative residual that resting longer at each member's time leaves, however the rest then
+    relaxes. Zero if that is not well above `least`, the residual that the grids cause.
     """
-    nodes, scheme = point.mesh.times()[:, 1:-1, None], problem.scheme
-    flow = (problem.flow(point) * scheme.node_weights(point)).flatten(1)
-    later = flow * (nodes > time).expand(-1, -1, problem.field.size).flatten(1)
+    floors, nodes = torch.from_numpy(least).to(point.x), point.mesh.times()[:, 1:-1, None]
+    model, flow = problem.model(point, (10 * floors) ** 2), problem.flow(point)
+    later = flow * (nodes > per_member(torch.from_numpy(times).to(nodes)))
+    flow, later = as_steps(problem, model, torch.stack([flow, later], 1)).unbind(1)
     rest = later - flow * dot(later, flow) / dot(flow, flow)
-    model = problem.model(point, torch.full_like(point.cost, (10 * least) ** 2))
-    rest = torch.nn.functional.pad(rest, (0, model.downhill.shape[1] - rest.shape[1]))
     response, steps = conjugate_gradients(
         model.normal, model.precondition, rest, 1e-4, _CG_ITERATIONS
     )
-    compliance = float(dot(response, rest) / dot(rest, rest) * scheme.damping_unit(point))
-    is_measured = int(steps) < _CG_ITERATIONS and 0 < compliance < (100 * least) ** -2
-    return compliance**-0.5 if is_measured else 0.0
+    compliance = (dot(response, rest) / dot(rest, rest))[:, 0] * problem.scheme.damping_unit(point)
+    is_measured = (steps < _CG_ITERATIONS) & (compliance > 0) & (compliance < (100 * floors) ** -2)
+    return compliance.rsqrt().where(is_measured, 0).cpu().numpy()

@@ -1,198 +1,239 @@
-"""Moving a curve to its next grids, within what the user fixed and what memory allows."""
+"""Moving a batch of curves to their next grids, within what the user fixed and memory allows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from torchorb.ends.equilibrium import LARGE_STATE
-from torchorb.meshes.base import Hints, Mesh, Tail
+from torchorb.meshes.base import Hints, Mesh
 from torchorb.meshes.conversion import elements_for
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
-from torchorb.refinement.decide import FLOOR
-from torchorb.refinement.settings import Settings, footprint
+from torchorb.refinement.batch import Batch
+from torchorb.refinement.corners import Crossings
+from torchorb.refinement.pinned import algebraic_tails
+from torchorb.refinement.settings import footprint
 from torchorb.refinement.setup import is_small
-from torchorb.refinement.state import Limit
-from torchorb.refinement.survey import Survey
+from torchorb.refinement.state import Attempt, Limit
+from torchorb.runtime.batched import by_groups, picked
 from torchorb.runtime.memory import available_bytes
-from torchorb.spaces.base import Resolution, finest
+from torchorb.spaces.base import Resolution
 
 _LONGEST_RATIONAL = 1023  # beyond this, dense time matrices cost more than elements do
 _WORTH_THINNING = 2047  # below this, the calls cost more than the arithmetic
 _ROUGH = 2e-2  # a curve worse than this is not yet worth a grid that the user asked for
 _GOLDEN = 0.382  # steps of this share of a cell never repeat a position within one
+_CORNER_SHARE = 0.01  # of the target: the error that a corner may cause without an edge of its own
+_WITNESS_GROWTH, _FLOW_GROWTH = 1.1, 1.2  # of the grid in space, so that it aliases differently
+
+Meshes = list[Mesh | None]
+"""One for each member, or None where its mesh stays."""
 
 
-def is_on_requested_grid(survey: Survey, settings: Settings) -> bool:
-    curve, mesh = survey.curve, survey.curve.mesh
-    if settings.resolution(survey.system) not in (None, curve.resolution):
-        return False
+def is_on_requested_grid(batch: Batch) -> np.ndarray:
+    settings, mesh = batch.settings, batch.curves.mesh
+    fits = settings.resolution(batch.estimate.system) in (None, batch.curves.resolution)
     if not isinstance(mesh, RationalMesh):
-        return not settings.needs_rational_grid
-    return settings.M in (None, mesh.sections) and settings.S in (None, float(mesh.scale))
+        return np.full(len(batch), fits and not settings.needs_rational_grid)
+    fits = fits and settings.M in (None, mesh.sections)
+    return fits & (mesh.scale.numpy() == (settings.S or mesh.scale.numpy()))
 
 
-def _fits(survey: Survey, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
-    is_elements, symmetries = isinstance(mesh, ElementMesh), survey.field.symmetries
-    needs = footprint(survey.system, resolution, mesh.sections, is_elements, symmetries)
-    return growth * sum(needs) <= available_bytes(survey.device)
-
-
-def limit_of(survey: Survey, settings: Settings, in_space: bool) -> Limit:
-    """What would keep the grid in space, or else that in time, from growing."""
-    space, mesh, is_witness = (
-        survey.field.space,
-        survey.curve.mesh,
-        survey.attempt.claim is not None,
+def _fits(batch: Batch, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
+    """Whether one member does; a batch that does not is split."""
+    is_elements = isinstance(mesh, ElementMesh)
+    needs = footprint(
+        batch.estimate.system, resolution, mesh.sections, is_elements, batch.symmetries
     )
-    if (settings.N if in_space else settings.M) and not is_witness:
-        return Limit.USER
-    if not _fits(survey, space.resolution, mesh, growth=2):
-        return Limit.MEMORY
-    if in_space:
-        return Limit.SIZE if space.grown(2) == space.resolution else Limit.NONE
+    return growth * sum(needs) <= available_bytes(batch.device)
+
+
+def limits_of(batch: Batch) -> tuple[Limit, Limit]:
+    """What would keep the mesh in time from growing, and the grid in space."""
+    space, mesh, settings = batch.estimate.field.space, batch.curves.mesh, batch.settings
+    is_witness, fits = batch.first.claim is not None, _fits(batch, space.resolution, mesh, growth=2)
+
+    def limit(fixed: int | None, is_largest: bool) -> Limit:
+        if fixed and not is_witness:
+            return Limit.USER
+        if not fits:
+            return Limit.MEMORY
+        return Limit.SIZE if is_largest else Limit.NONE
+
     may_change_kind = isinstance(mesh, RationalMesh) and (
         is_witness or not settings.needs_rational_grid
     )
     is_longest = 4 * mesh.sections > mesh.most_sections and not may_change_kind
-    return Limit.SIZE if is_longest else Limit.NONE
+    return limit(settings.M, is_longest), limit(settings.N, space.grown(2) == space.resolution)
 
 
-def _resolution_for(
-    survey: Survey, target: float, in_defect: bool, least: float = 1.0
-) -> Resolution:
-    """By the decay of the spectrum; and at least wide enough for what coefficients drive."""
-    space, symmetries = survey.field.space, survey.attempt.route.symmetries
-    if (error := survey.in_space(in_defect)) <= target:
-        return space.grown(least, symmetries) if least > 1 else space.resolution
-    growth = np.clip(space.growth_for(survey.curve.modes, 2 * error / target), 1.15, 2.0)
-    # Between walls a residual spreads over all degrees, whatever it comes from.
-    in_defect = in_defect and not any(space.walls)
-    missed = survey.missed.residual if in_defect else survey.missed.response
-    driven = survey.missed.space.holding(missed, target * survey.space_scale(in_defect))
-    factor = max(growth, *np.divide(driven, space.resolution))
-    return finest(space.resolution, space.grown(factor, symmetries))
-
-
-def _tails(survey: Survey, settings: Settings, is_witness: bool) -> tuple[Tail, Tail]:
-    """Cutting off a witness's tail leaves a gap, so that must reach the floor. Only an algebraic
-    tail need not, as its end may slide by the tolerance. That leaves a gap of the slide's square.
-    """
-    tails = survey.route.tails()
-    if not is_witness:
-        return tails
-    is_short = max(survey.end_moves) > min(settings.accuracy or settings.tol, 0.1 * FLOOR**0.5)
-    first, last = (
-        tail._replace(
-            longest_cut=np.inf if slow and not is_short else FLOOR / 10,
-            is_neutral=slow and is_short,
-        )
-        for tail, slow in zip(tails, survey.algebraic_tails, strict=True)
-    )
-    return first, last
-
-
-def _mesh_for(survey: Survey, target: float, settings: Settings, is_witness: bool) -> Mesh:
-    """A finer mesh of the same kind, or elements where those do better."""
-    mesh, shortfall = survey.curve.mesh, survey.shortfall(not (is_witness or settings.accuracy))
+def _need_elements(batch: Batch, targets: np.ndarray, is_witness: bool) -> np.ndarray:
+    """Which curves on the rational grid would do better on elements."""
+    mesh, settings, estimate = batch.curves.mesh, batch.settings, batch.estimate
     # Only the rational grid has a solver for a field that must eliminate.
-    may_change = (is_witness or not settings.needs_rational_grid) and not survey.field.eliminates
-    if isinstance(mesh, RationalMesh) and may_change:
-        levels = [each.in_time for each in survey.attempt.past[-3:]]
-        is_slow = len(levels) == 3 and levels[-1] > max(0.1 * levels[0], target) and not is_witness
-        is_long = mesh.sections_for(shortfall, target) > _LONGEST_RATIONAL
-        if is_small(survey.field) or is_long or is_slow or any(survey.algebraic_tails):
-            return elements_for(survey.curve, survey.route.tails())
+    may_change = (is_witness or not settings.needs_rational_grid) and not estimate.field.eliminates
+    if not (isinstance(mesh, RationalMesh) and may_change):
+        return np.zeros(len(batch), bool)
 
-    def crossings() -> np.ndarray:
-        if survey.field.space.resolution:  # a field crosses a corner somewhere at all times
-            return np.zeros(0)
-        return survey.crossings.edges(0.01 * target * survey.profile.extent)
+    def is_slow(attempt: Attempt, target: float) -> bool:
+        levels = [each.in_time for each in attempt.past[-3:]]
+        return len(levels) == 3 and levels[-1] > max(0.1 * levels[0], target)
 
-    hints = Hints(lambda: _tails(survey, settings, is_witness), crossings)
-    return mesh.refined(survey.profile, shortfall, target, hints)
+    shortfall = estimate.shortfall(not (is_witness or settings.accuracy))
+    needs = (mesh.sections_for(shortfall, targets) > _LONGEST_RATIONAL) | is_small(estimate.field)
+    if not is_witness:
+        needs |= list(map(is_slow, batch.attempts, targets))
+    return needs | algebraic_tails(batch).any(1)
 
 
-def _moved(survey: Survey, mesh: Mesh, resolution: Resolution) -> Curves:
-    if not _fits(survey, resolution, mesh):
-        return survey.curve
-    return survey.curve.on(mesh).within(survey.system.space(resolution))
+def _meshes_for(batch: Batch, targets: np.ndarray, is_witness: bool) -> Meshes:
+    """Finer meshes of the same kind, or elements where those do better."""
+    changes_kind = _need_elements(batch, targets, is_witness)
+
+    def refined(members: list[int]) -> Sequence[Mesh | None]:
+        part, own = batch.select(members), targets[members]
+        if changes_kind[members[0]]:
+            return list(map(elements_for, part.curves.apart(), [r.tails() for r in part.routes]))
+        estimate, boundary = part.estimate, part.boundary
+
+        def corners() -> dict[int, np.ndarray]:
+            if part.curves.resolution:  # a field crosses a corner somewhere at all times
+                return {}
+            return Crossings(estimate).edges(_CORNER_SHARE * own)
+
+        shortfall = boundary.mesh_needs(part, not (is_witness or part.settings.accuracy))
+        hints = Hints(lambda: boundary.tails(part, is_witness), corners)
+        return part.curves.mesh.refined(estimate.profile, shortfall, own, hints)
+
+    return by_groups(changes_kind.tolist(), refined)
 
 
-def _least_in_space(survey: Survey, settings: Settings) -> float:
+def _moved(batch: Batch, meshes: Meshes, resolutions: Sequence[Resolution]) -> list[Attempt]:
+    """A member whose next grids would not fit in memory stays where it is."""
+
+    def move(members: list[int]) -> list[Curves]:
+        curves, resolution = batch.curves.select(members), resolutions[members[0]]
+        own = [each for each in picked(meshes, members) if each is not None]
+        mesh = own[0].concatenate(own) if own else curves.mesh
+        if _fits(batch, resolution, mesh):
+            curves = curves.on(mesh).within(batch.estimate.system.space(resolution))
+        return curves.apart()
+
+    shapes = [None if mesh is None else (mesh.kind, mesh.sections) for mesh in meshes]
+    moved = by_groups(zip(shapes, resolutions, strict=True), move)
+    return [each.but(curve=curve) for each, curve in zip(batch.attempts, moved, strict=True)]
+
+
+def _least_in_space(batch: Batch) -> float:
     """The witness measures what this leaves, and its own share is added to the error."""
-    return survey.system.spatial_share * (settings.accuracy or 0)
+    return batch.estimate.system.spatial_share * (batch.settings.accuracy or 0)
 
 
-def for_witness(survey: Survey, target: float, settings: Settings) -> Curves:
-    """On grids whose local error is below the target, whatever the user fixed."""
-    if math.isinf(target):  # the grids are not what holds this witness back
-        return survey.curve
-    mesh = _mesh_for(survey, target, settings, is_witness=True)
-    if share := _least_in_space(survey, settings):
-        return _moved(survey, mesh, _resolution_for(survey, max(target, share / 6), False, 1.2))
-    return _moved(survey, mesh, _resolution_for(survey, target, False, least=1.1))
+def for_witness(batch: Batch, targets: np.ndarray) -> list[Attempt]:
+    """On grids whose local error is below each target, whatever the user fixed.
+
+    An infinite target says that the grids are not what holds a witness back.
+    """
+
+    def move(members: list[int]) -> list[Attempt]:
+        part, own = batch.select(members), targets[members]
+        if math.isinf(own[0]):
+            return part.attempts
+        share = _least_in_space(part)
+        growth = _FLOW_GROWTH if share else _WITNESS_GROWTH
+        resolutions = part.estimate.resolutions_for(
+            own.clip(share / 6), False, part.symmetries, growth
+        )
+        moved = _moved(part, _meshes_for(part, own, is_witness=True), resolutions)
+        return part.boundary.lengthened(part, moved, own, is_witness=True)
+
+    return by_groups(np.isinf(targets).tolist(), move)
 
 
-def for_refinement(survey: Survey, target: float, settings: Settings) -> Curves:
-    """On grids that cause no more than the target, or on those that the user asked for."""
-    curve, in_defect = survey.curve, not settings.accuracy
-    mesh = _mesh_for(survey, target, settings, is_witness=False)
-    in_time = float(survey.shortfall(in_defect).cells.max())
-    in_space = target
-    if curve.modes.shape[-1] >= LARGE_STATE and mesh.sections > 3 * curve.mesh.sections:
-        in_space = max(target, in_time**4)  # a rough curve is not worth a fine spatial grid yet
-    resolution = _resolution_for(
-        survey, max(in_space, _least_in_space(survey, settings)), in_defect
-    )
-
-    is_close = in_time < _ROUGH or mesh is curve.mesh
-    sections = mesh.sections
+def _as_requested(
+    batch: Batch, mesh: Mesh | None, resolution: Resolution, is_close: bool
+) -> tuple[Mesh | None, Resolution]:
+    """One member's next grids, changed to those that the user asked for once that is worthwhile."""
+    settings, present = batch.settings, batch.curves.mesh
+    proposed = present if mesh is None else mesh
+    sections = proposed.sections
     if settings.M and (is_close or sections >= settings.M):
         sections = settings.M
-    wanted = settings.resolution(survey.system)
+    wanted = settings.resolution(batch.estimate.system)
     if wanted and (is_close or resolution >= wanted or sections == settings.M):
         resolution = wanted
-    if isinstance(curve.mesh, RationalMesh) and isinstance(mesh, RationalMesh):
+    if isinstance(present, RationalMesh) and isinstance(proposed, RationalMesh):
         scale = settings.S if settings.M in (None, sections) else None
-        if sections != mesh.sections or scale not in (None, float(mesh.scale)):
-            mesh = curve.mesh.remapped(survey.profile.nodes, sections, scale)
-    return _moved(survey, mesh, resolution)
+        if sections != proposed.sections or scale not in (None, float(proposed.scale)):
+            fixed = None if scale is None else torch.full_like(present.scale, scale)
+            mesh = present.remapped(batch.estimate.profile.nodes, sections, fixed)
+    return mesh, resolution
 
 
-def thinned(survey: Survey, target: float) -> Curves:
-    """A long mesh of elements, without the edges that the target does not need."""
-    mesh = survey.curve.mesh
+def for_refinement(batch: Batch, targets: np.ndarray) -> list[Attempt]:
+    """On grids that cause no more than each target, or on those that the user asked for."""
+    curves, settings, in_defect = batch.curves, batch.settings, not batch.settings.accuracy
+    targets = batch.boundary.useful_targets(batch, targets)
+    meshes = _meshes_for(batch, targets, is_witness=False)
+    in_time, in_space = batch.estimate.shortfall(in_defect).cells.max(1), targets
+    if curves.modes.shape[-1] >= LARGE_STATE:  # a rough curve is not worth a fine spatial grid yet
+        is_rough = [
+            each is not None and each.sections > 3 * curves.mesh.sections for each in meshes
+        ]
+        in_space = np.where(is_rough, np.maximum(targets, in_time**4), targets)
+    in_space = in_space.clip(_least_in_space(batch))
+    resolutions = batch.estimate.resolutions_for(in_space, in_defect, batch.symmetries)
+    for member, mesh in enumerate(meshes) if settings.N or settings.M or settings.S else ():
+        is_close = in_time[member] < _ROUGH or mesh is None
+        part = batch.select([member])
+        meshes[member], resolutions[member] = _as_requested(
+            part, mesh, resolutions[member], is_close
+        )
+    moved = _moved(batch, meshes, resolutions)
+    return batch.boundary.lengthened(batch, moved, targets, is_witness=False)
+
+
+def thinned(batch: Batch, target: float) -> Curves:
+    """A single long mesh of elements, without the edges that the target does not need."""
+    mesh = batch.curves.mesh
     if not isinstance(mesh, ElementMesh) or mesh.sections < _WORTH_THINNING:
-        return survey.curve
-    return survey.curve.on(mesh.merged(survey.shortfall(in_defect=False), target))
+        return batch.curves
+    return batch.curves.on(mesh.merged(batch.estimate.shortfall(in_defect=False), target))
 
 
-def after_witness(survey: Survey, claimed: Curves, settings: Settings) -> Curves:
-    """A witness as the curve to go on with: between the claimed ends, and on any grid asked for."""
-    curve = survey.curve
-    if wanted := settings.resolution(survey.system):
-        curve = curve.within(survey.system.space(wanted))
-    if settings.needs_rational_grid and (
-        settings.M or curve.mesh.kind != claimed.mesh.kind or settings.S
-    ):
-        curve = curve.on(claimed.mesh)
-    if survey.attempt.claim and any(survey.attempt.claim.loose):
-        return curve.with_ends(survey.system.space(curve.resolution).adopt(claimed)[:, [0, -1]])
-    return curve
+def after_witness(batch: Batch) -> list[Attempt]:
+    """Witnesses as the curves to go on with: between the claimed ends, on any grid asked for."""
+    settings, system = batch.settings, batch.estimate.system
+    wanted = settings.resolution(system)
+
+    def move(attempt: Attempt) -> Attempt:
+        assert attempt.claim is not None
+        curve, claimed = attempt.curve, attempt.claim.curve
+        if wanted:
+            curve = curve.within(system.space(wanted))
+        is_fixed = settings.M or settings.S or curve.mesh.kind != claimed.mesh.kind
+        if settings.needs_rational_grid and is_fixed:
+            curve = curve.on(claimed.mesh)
+        if any(attempt.claim.loose):
+            curve = curve.with_ends(system.space(curve.resolution).adopt(claimed)[:, [0, -1]])
+        return attempt.but(curve=curve)
+
+    return list(map(move, batch.attempts))
 
 
-def for_polishing(survey: Survey) -> Curves:
-    """Because an orbit can slide in time, one part of the collocation residual is out of the
-    solver's reach. It changes sign from cell to cell, so other centres are tried.
+def for_polishing(batch: Batch) -> Curves:
+    """For a single curve. Because an orbit can slide in time, one part of the collocation residual
+    is out of the solver's reach. It changes sign from cell to cell, so other centres are tried.
     """
-    curve, mesh, count = survey.curve, survey.curve.mesh, survey.attempt.polishes
+    curve, mesh, count = batch.curves, batch.curves.mesh, batch.first.polishes
     assert isinstance(mesh, RationalMesh)
     if count == 0:
         return curve
     if count == 1:  # the curve is now accurate enough to show its best centre
-        return curve.on(mesh.remapped(survey.profile.nodes, mesh.sections, float(mesh.scale), 0.8))
+        return curve.on(mesh.remapped(batch.estimate.profile.nodes, mesh.sections, mesh.scale, 0.8))
     cell = math.pi * mesh.scale / (mesh.sections + 1)
     return curve.on(replace(mesh, center=mesh.center + _GOLDEN * cell))

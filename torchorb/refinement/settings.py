@@ -19,7 +19,7 @@ from torchorb.symmetry.operations import Generators
 
 _ERROR_PER_DEFECT = 100
 _LARGEST_ERROR = 0.03
-_CPU_BATCH_BYTES = 2**26
+_CPU_BATCH_BYTES, _CPU_MEMBERS = 2**27, 32
 _PER_ENTRY = 14  # numbers held for each entry of a coupled block, on the rational grid
 
 
@@ -143,7 +143,11 @@ class Footprint(NamedTuple):
         """Into half of the free memory; at least one."""
         count = max(1, (available_bytes(device) - self.shared) // 2 // self.member)
         # Beyond its caches a CPU gains nothing, and all members wait for the slowest one's CG.
-        return min(count, max(8, _CPU_BATCH_BYTES // self.member)) if device == CPU else count
+        return (
+            min(count, max(_CPU_MEMBERS, _CPU_BATCH_BYTES // self.member))
+            if device == CPU
+            else count
+        )
 
 
 def footprint(

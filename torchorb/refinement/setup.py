@@ -1,32 +1,32 @@
-"""The problem, the method and the stopping rule for attempts in each phase."""
+"""Forming batches; and the start, the method and the stopping rule for a batch in each phase."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.folds import folds_of
-from torchorb.ends.routes import route_of
+from torchorb.ends.routes import Route
 from torchorb.equations.base import VectorField
+from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
+from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
+from torchorb.refinement.batch import Batch, Boundary
 from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS, TRANSVERSAL_FLOOR
 from torchorb.refinement.observer import Tag
-from torchorb.refinement.settings import Settings, coupled_on_rational
-from torchorb.refinement.state import Attempt, Claim, Phase
-from torchorb.refinement.survey import solved_system
-from torchorb.refinement.sweeps import sweep_of
+from torchorb.refinement.pinned import PINNED, has_stiff_rest
+from torchorb.refinement.settings import Settings, footprint
+from torchorb.refinement.state import Attempt, Phase
+from torchorb.runtime.batched import groups, picked
 from torchorb.solvers.driver import StopRule
-from torchorb.solvers.iterate import Anchor, Scheme, Start, Terms
+from torchorb.solvers.iterate import Anchor, Start, Terms
 from torchorb.solvers.methods import Descent, GaussNewton, Method, Newton
 from torchorb.solvers.on_elements import OnElements
-from torchorb.solvers.on_rational import OnRational
 from torchorb.solvers.problem import CurveProblem
 
 SMALL_STATE = 16
@@ -70,111 +70,129 @@ def first_attempt(
     share = max(0.1, route.system.spatial_share)
     bound = share * settings.accuracy if settings.accuracy else 0.95 * settings.tol
     folds = folds_of(route, settings.free, spared=int(tangent is not None))
-    budget = settings.iterations
-    return Attempt(tag, route, guess, curve, phase, bound, budget, is_impatient, tangent, folds)
-
-
-def problem_for(attempt: Attempt, settings: Settings, device: torch.device) -> CurveProblem:
-    route, curve, is_witness = attempt.route, attempt.curve, attempt.phase == Phase.CONFIRM
-    symmetries = route.symmetries
-    if curve.resolution == settings.resolution(route.system):
-        symmetries = route.system.space(curve.resolution).exact_on_grid(symmetries)
-    field, mesh = route.system.field(curve.resolution, symmetries, device), curve.mesh
-    if settings.method == "descent" and not is_witness:
-        return CurveProblem(OnRational(field, 0, sawtooth=False))
-    coupled = field.coarse_size() if settings.preconditioner == "coarse" or is_witness else 0
-    # An anchor is a condition on the nodes, which must then keep their times.
-    stretches = coupled == field.size and not is_witness and attempt.tangent is None
-    scheme: Scheme = OnElements(field, coupled, stretches)
-    if isinstance(mesh, RationalMesh):
-        coupled = coupled and coupled_on_rational(field, mesh.sections)
-        shortest_step = math.pi * float(mesh.scale) / (mesh.sections + 1)
-        is_stiff = 0 < coupled < field.size and field.slowest_uncoupled() * shortest_step > math.pi
-        scheme = OnRational(field, coupled, is_stiff, sawtooth=attempt.phase != Phase.POLISH)
-    return CurveProblem(scheme, settings.free, field.shift_axes, attempt.folds)
-
-
-def batch_key(attempt: Attempt) -> tuple[Any, ...]:
-    """Equal for attempts that can share a batch, if their schemes agree too."""
-    curve, claim = attempt.curve, attempt.claim
-    # Sliding ends and anchors differ in number, and are too rare to be worth batching.
-    own = attempt if attempt.tangent is not None or (claim and any(claim.loose)) else None
-    manner = (
-        attempt.phase,
-        attempt.is_impatient,
-        attempt.phase == Phase.SCREEN and attempt.guess.is_near,
-    )
-    return (
-        curve.resolution,
-        attempt.route.symmetries,
-        curve.mesh.kind,
-        curve.mesh.sections,
-        manner,
-        attempt.folds,
-        own,
+    time_scale = guess.width or route.time_scale()
+    attempt = Attempt(tag, route, curve, curve, phase, bound, settings.iterations, time_scale)
+    return attempt.but(
+        is_near=guess.is_near, is_impatient=is_impatient, tangent=tangent, folds=folds
     )
 
 
-def _slides(attempt: Attempt, claim: Claim, problem: CurveProblem) -> Tensor:
-    """The null vectors of the loose ends: (1, count, 2, size)."""
-    system, field = solved_system(attempt.route.system, claim.curve, problem.free), problem.field
-    route, slides = route_of(system, claim.curve, field.symmetries), []
-    coarse = route.field()
-    for end in np.flatnonzero(claim.loose):
-        spectrum = route.spectra()[end]
-        vectors = spectrum.vectors[spectrum.null]
-        vectors = field.adopt(coarse.states(torch.tensor(np.vstack([vectors.real, vectors.imag]))))
-        _, sizes, basis = torch.linalg.svd(vectors.cpu(), full_matrices=False)
-        for vector in basis[sizes > 1e-6]:
-            slides.append(torch.zeros(2, field.size, dtype=torch.float64))
-            slides[-1][end] = vector
-    return torch.stack(slides)[None] if slides else torch.zeros(1, 1, 2, field.size).double()
+def boundary_of(route: Route) -> Boundary:
+    return PINNED
 
 
-def _anchor(attempt: Attempt, field: VectorField) -> Anchor | None:
-    """Confine the curve to the plane through it that is normal to the attempt's tangent.
+def batch_of(attempts: Sequence[Attempt], settings: Settings) -> Batch:
+    """Of attempts with equal `grid_keys`."""
+    curves = Curves.concatenate([each.curve for each in attempts])
+    return Batch(list(attempts), curves, settings, boundary_of(attempts[0].route))
+
+
+def grid_keys(attempts: Sequence[Attempt], settings: Settings) -> list[Hashable]:
+    """Equal for attempts whose curves can be stacked, and evaluated by one field."""
+    references = [each.route.system.reference for each in attempts]
+    equations: dict[Any, Hashable] = {}
+    for system in dict.fromkeys(references):
+        fixed = [value for name, value in system.parameters.items() if name not in settings.free]
+        if len(attempts) == 1 or solves_apart(system, settings.free):
+            equations[system] = system.lineage, system.space().resolution, *fixed
+        else:
+            equations[system] = None
+    # A pseudo-arclength condition belongs to one curve.
+    return [
+        (equations[system], each.route.symmetries, each.route.is_truncated, each.curve.shape)
+        if equations[system] and each.tangent is None
+        else each
+        for each, system in zip(attempts, references, strict=True)
+    ]
+
+
+def batches(attempts: Sequence[Attempt], settings: Settings) -> Iterator[list[Attempt]]:
+    """Those that can be solved together, in parts whose evidence fits in memory."""
+    manners = [
+        (each.phase, each.is_impatient, each.is_near and each.phase is Phase.SCREEN)
+        for each in attempts
+    ]
+    conditions = [boundary_of(each.route).key(each) for each in attempts]
+    for members in groups(zip(grid_keys(attempts, settings), manners, conditions, strict=True)):
+        group = picked(attempts, members)
+        if len(group) == 1:
+            yield group
+            continue
+        example, kinds = batch_of(group[:1], settings), [False] * len(group)
+        if isinstance(example.curves.mesh, RationalMesh):  # its preconditioner has two forms
+            meshes: list[Any] = [each.curve.mesh for each in group]
+            kinds = has_stiff_rest(example.field, RationalMesh.concatenate(meshes)).tolist()
+        # Screening gathers no evidence, and its members take turns on the device.
+        room = len(group) if example.first.phase is Phase.SCREEN else members_that_fit(example)
+        for alike in groups(kinds):
+            for part in np.array_split(alike, -(-len(alike) // room)):
+                yield picked(group, part)
+
+
+def members_that_fit(batch: Batch, coupled: int = 0) -> int:
+    curves, field = batch.curves, batch.field
+    is_elements = isinstance(curves.mesh, ElementMesh)
+    needs = footprint(
+        batch.shared,
+        curves.resolution,
+        curves.mesh.sections,
+        is_elements,
+        field.symmetries,
+        coupled,
+    )
+    return needs.members_that_fit(field.device)
+
+
+def _anchor(batch: Batch) -> Anchor | None:
+    """Confine a single curve to the plane through it that is normal to its attempt's tangent.
 
     States are weighted by arc length, so the plane is the same on any mesh.
     """
+    attempt, curve, field = batch.first, batch.curves, batch.field
     if attempt.tangent is None:
         return None
-    curve, tangent = attempt.curve, attempt.tangent.on(attempt.curve.mesh)
+    tangent = attempt.tangent.on(curve.mesh)
     x, along = field.pack(curve.modes), field.adopt(tangent)
-    units = field.units(x, x.new_tensor([attempt.route.time_scale()]))
+    units = field.units(x, x.new_tensor([attempt.time_scale]))
     weight = float(((x - x[:, :1]) / (1 if units is None else units)).norm(dim=-1).max())
     gradient = field.coordinates.unit**3 * along * length_shares(x)[..., None]
     anchor = Anchor(weight * gradient, weight * tangent.values.to(x), x.new_zeros(1))
     if not len(attempt.history):  # next to a fold, polishing the ends moves a guess a long way
-        curve = replace(attempt.guess.on(curve.mesh, curve.resolution), values=curve.values)
-    return replace(anchor, level=anchor.of(field.pack(curve.modes), curve.values.to(x)))
+        curve = replace(attempt.first.on(curve.mesh), values=curve.values)
+    return replace(anchor, level=anchor.of(field.adopt(curve), curve.values.to(x)))
 
 
-def start_of(attempt: Attempt, problem: CurveProblem, swept: Sequence[str] = ()) -> Start:
-    claim, slack, slides = attempt.claim, _BOLD_SLACK, None
-    if claim is not None and not claim.is_bold:
-        slack = 0.1 * max(claim.evidence.grid_error, FINEST)
-    if claim is not None and any(claim.loose):
-        slides = _slides(attempt, claim, problem)
-    numbers = torch.tensor(
-        [[attempt.route.time_scale()], [slack], [_gap_goal(attempt)]], dtype=torch.float64
+def _slack(attempt: Attempt) -> float:
+    if attempt.claim is None or attempt.claim.is_bold:
+        return _BOLD_SLACK
+    return 0.1 * max(attempt.claim.evidence.grid_error, FINEST)
+
+
+def start_of(batch: Batch) -> Start:
+    slacks, goals = (
+        torch.tensor(list(map(measure, batch.attempts)), dtype=torch.float64)
+        for measure in (_slack, _gap_goal)
     )
-    anchor = _anchor(attempt, problem.field)
-    sweep = sweep_of([attempt], problem, swept) if swept else None
-    return Start(attempt.curve, Terms(numbers[0], numbers[1], numbers[2], slides, anchor, sweep))
+    sweep = batch.sweep()
+    terms = Terms(
+        batch.time_scales, slacks, goals, None, _anchor(batch), sweep if sweep.names else None
+    )
+    return batch.boundary.with_conditions(batch, Start(batch.curves, terms))
 
 
 def has_exact_steps(problem: CurveProblem) -> bool:
     return isinstance(problem.scheme, OnElements) and problem.scheme.coupled == problem.field.size
 
 
-def method_for(attempt: Attempt, problem: CurveProblem, settings: Settings) -> Method:
+def method_for(batch: Batch, problem: CurveProblem) -> Method:
+    attempt, settings = batch.first, batch.settings
     if attempt.phase == Phase.CONFIRM:
         return Newton(0.0, 1e-7, 12) if has_exact_steps(problem) else Newton(0.0, 3e-4, 400)
     if settings.method == "descent":
         return Descent(settings.max_step)
     phase = attempt.phase
     if phase == Phase.SCREEN:
-        phase = Phase.NEAR if attempt.guess.is_near else Phase.ROUGH
+        phase = Phase.NEAR if attempt.is_near else Phase.ROUGH
     damping = _DAMPING[phase]
     if not attempt.curve.resolution:
         # Each component of an ODE has unit size, so a step that moves them all would be held back
@@ -203,11 +221,11 @@ def _gap_goal(attempt: Attempt) -> float:
     is_large = attempt.curve.modes.shape[-1] >= LARGE_STATE
     floor = max(FLOOR, TRANSVERSAL_FLOOR * attempt.bound * is_large)
     floor = witnesses[-1].floor if witnesses else floor
-    return float(np.clip(0.01 * claim.evidence.grid_error, FLOOR / 20, floor / 3))
+    return min(max(0.01 * claim.evidence.grid_error, FLOOR / 20), floor / 3)
 
 
-def rule_for(attempts: Sequence[Attempt], problem: CurveProblem, settings: Settings) -> StopRule:
-    first = attempts[0]
+def rule_for(batch: Batch, problem: CurveProblem) -> StopRule:
+    attempts, first, settings = batch.attempts, batch.first, batch.settings
     if first.phase == Phase.CONFIRM:
         goals = np.array([_gap_goal(each) for each in attempts])
         is_bold = [each.claim is not None and each.claim.is_bold for each in attempts]

@@ -1,4 +1,7 @@
-"""The directions in which a curve can be moved at least cost to its linearised equation."""
+"""The directions in which curves can be moved at least cost to their linearised equation.
+
+A block holds several vectors for each member: (batch, count, size).
+"""
 
 import torch
 from torch import Tensor
@@ -15,45 +18,67 @@ _RIDGE = 1e-13
 _CG_TOLERANCE, _CG_ITERATIONS, _CORRECTIONS = 1e-4, 150, 2
 
 
-def _each(operator: Operator, block: Tensor) -> Tensor:
+def applied(operator: Operator, block: Tensor) -> Tensor:
     # A solver may return a buffer that its next call overwrites.
-    return torch.cat([operator(vector).clone() for vector in block.split(1)])
+    return torch.stack([operator(vectors.contiguous()).clone() for vectors in block.unbind(1)], 1)
 
 
 def orthonormal(block: Tensor) -> Tensor:
     """Rows with the same span, of which each leading few span what they did."""
-    return torch.linalg.qr(block.T).Q.T
+    return torch.linalg.qr(block.mT).Q.mT
+
+
+def _first_inner(point: Iterate) -> int:
+    """Where the inner nodes begin in a step, which holds the first node too if that is free."""
+    return point.x.shape[-1] if point.terms.conditions is not None else 0
+
+
+def as_steps(problem: CurveProblem, model: Model, changes: Tensor) -> Tensor:
+    """Changes of the inner nodes, (batch, count, nodes, size), as a block of the model's steps."""
+    steps, start = (
+        (changes * problem.scheme.node_weights(model.point)).flatten(2),
+        _first_inner(model.point),
+    )
+    return pad(steps, (start, model.downhill.shape[1] - start - steps.shape[2]))
+
+
+def as_changes(problem: CurveProblem, model: Model, steps: Tensor) -> Tensor:
+    """The reverse of `as_steps`."""
+    weights, size = problem.scheme.node_weights(model.point), problem.field.size
+    inner = steps.narrow(2, _first_inner(model.point), len(weights) * size)
+    return inner.unflatten(2, (-1, size)) / weights
 
 
 def _dominant(inverse: Operator, count: int, like: Tensor) -> Tensor:
-    """The vectors that an operator on tensors `like` (1, size) stretches most: (count, size)."""
+    """The vectors that an operator on tensors `like` (batch, size) stretches most."""
     generator = torch.Generator().manual_seed(0)
     block = torch.randn(count, like.shape[1], dtype=torch.float64, generator=generator).to(like)
+    block = block.expand(len(like), -1, -1)
     for _ in range(_ROUNDS):
-        block = orthonormal(_each(inverse, block))
+        block = orthonormal(applied(inverse, block))
     return block
 
 
 def by_softness(model: Model, block: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal steps with the span of a block, and their singular values, which rise."""
     block = orthonormal(block)
-    products = (block @ _each(model.normal, block).T).nan_to_num(1.0, 1.0, 1.0)
+    products = (block @ applied(model.normal, block).mT).nan_to_num(1.0, 1.0, 1.0)
     squares, mixtures = torch.linalg.eigh(products)
-    return mixtures.T @ block, squares.clamp_min(1e-40).sqrt()
+    return mixtures.mT @ block, squares.clamp_min(1e-40).sqrt()
 
 
 def by_inverse_iteration(model: Model, count: int) -> Tensor:
-    """The softest steps, (count, size), where the preconditioner is exact but for a small ridge."""
+    """The softest steps, where the preconditioner is exact but for a small ridge."""
     block = _dominant(model.precondition, count, model.downhill)
     for _ in range(2):  # the same iteration, in a form that corrects its own rounding
-        block = orthonormal(block - _each(lambda v: model.precondition(model.normal(v)), block))
+        block = orthonormal(block - applied(lambda v: model.precondition(model.normal(v)), block))
     return block
 
 
 def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Tensor, Tensor]:
-    """The softest changes of the inner nodes, (count, nodes, size), and how much each amplifies.
+    """The softest changes of the inner nodes, (batch, count, nodes, size), and their gains.
 
-    That is max |v| over the sum of the jumps v_j+1 - v_j - h (A_j v_j + A_j+1 v_j+1) / 2, on the
+    A gain is max |v| over the sum of the jumps v_j+1 - v_j - h (A_j v_j + A_j+1 v_j+1) / 2, on the
     coupled coordinates and with v = 0 outside. This costs one factorisation on any mesh. It is only
     second-order accurate, but unlike a preconditioner it keeps what is exponentially small so.
     """
@@ -68,7 +93,10 @@ def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Te
     diagonal = pad(before.mT @ before, (0, 0, 0, 0, 0, 1))
     diagonal[:, 1:] += after.mT @ after
     diagonal[:, :: diagonal.shape[1] - 1] += unit
-    factors, shape = factored(diagonal.add_(_RIDGE * unit), before.mT @ after), (1, -1, size)
+    factors, shape = (
+        factored(diagonal.add_(_RIDGE * unit), before.mT @ after),
+        (len(point), -1, size),
+    )
     like = diagonal[..., 0].flatten(1)
     changes = _dominant(lambda v: factors.solve(v.view(shape)).flatten(1), count, like)
 
@@ -77,11 +105,11 @@ def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Te
         inner = times_vectors(before, v[:, :-1]) + times_vectors(after, v[:, 1:])
         return torch.cat([v[:, :1], inner, v[:, -1:]], dim=1)
 
-    rows = _each(jumps, changes.contiguous())
-    mixtures = torch.linalg.svd(rows.flatten(1).nan_to_num(1.0), full_matrices=False).U.flip(1).T
-    changes = (mixtures @ changes).view(count, -1, size)
-    rows = (mixtures @ rows.flatten(1)).view_as(rows)
-    gains = changes.norm(dim=-1).amax(1) / rows.norm(dim=-1).sum(1)
+    rows = applied(jumps, changes)
+    mixtures = torch.linalg.svd(rows.flatten(2).nan_to_num(1.0), full_matrices=False).U.flip(2).mT
+    changes = (mixtures @ changes).unflatten(2, (-1, size))
+    rows = (mixtures @ rows.flatten(2)).view_as(rows)
+    gains = changes.norm(dim=-1).amax(2) / rows.norm(dim=-1).sum(2)
     return pad(changes, (0, field.size - size)), gains
 
 
@@ -91,10 +119,10 @@ def relaxed(model: Model, block: Tensor, held: Tensor) -> Tensor:
     If a soft direction is near a rough one, this finds it. Holding those parts takes the soft
     directions out of the equations, so CG needs no more steps than usual.
     """
-    basis = orthonormal(torch.cat([held, block]))
+    basis = orthonormal(torch.cat([held, block], dim=1))
 
     def across(v: Tensor) -> Tensor:
-        return v - (v @ basis.T) @ basis
+        return v - (v[:, None] @ basis.mT @ basis)[:, 0]
 
     def relax(v: Tensor) -> Tensor:
         for _ in range(_CORRECTIONS):
@@ -108,4 +136,4 @@ def relaxed(model: Model, block: Tensor, held: Tensor) -> Tensor:
             v = v - change
         return v
 
-    return _each(relax, basis[len(held) :])
+    return applied(relax, basis[:, held.shape[1] :])

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchorb.ends.closing import corrected
 from torchorb.ends.cycle_solving import closed_by
 from torchorb.ends.motions import Motion
+from torchorb.ends.routes import solved_system
 from torchorb.ends.segments import Effort, Inspection, problem_on, settle, start_of
 from torchorb.ends.spans import Span, spare_dimensions, structure_bonus
 from torchorb.equations.base import System, VectorField
@@ -25,7 +26,6 @@ from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import HISTORY, Orbit, Status
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.span_orbits import orbit_of
-from torchorb.refinement.survey import solved_system
 from torchorb.refinement.transversality import is_transversal
 from torchorb.runtime.devices import CPU, find_device
 from torchorb.solvers.extra_unknowns import end_sections
@@ -322,7 +322,7 @@ class SpanRefiner:
             for end in (span.origin, span.destination)
         ]
         orbit = orbit_of(system, replace(span, origin=ends[0], destination=ends[1]), self.settings)
-        checked, is_orbit = audit(system, span.curve), verdict.status == Status.CONVERGED
+        checked, is_orbit = audit(system, span.curve)[0], verdict.status == Status.CONVERGED
         sought = len(self.free) - bool(self.plane)
         orbit.settings["member"] = self.tag.name
         if self.plane:

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchorb.ends.routes import Route
-from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.audit import Audit
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import HISTORY
-from torchorb.refinement.passages import Passage
 from torchorb.solvers.driver import Stop
 from torchorb.solvers.folds import Folds
+from torchorb.spaces.base import States
 
 CLAIMS = 3
 """How often a member may be held against a witness and then go on from it."""
@@ -42,6 +42,18 @@ class Limit(Enum):
     MEMORY = auto()
 
 
+class Passage(NamedTuple):
+    """A place where a curve slows down; see `passages`."""
+
+    time: float
+    state: States | None
+    """The equilibrium that the curve passes, if one is found there."""
+    closeness: float
+    """Distance from it, relative to the smaller of the excursions before and after."""
+    nearest: float
+    """The time of that visit's nearest approach, which both flanks of a wide dip share."""
+
+
 @dataclass(frozen=True)
 class Witness:
     """What a confirming solve shows. Distances are relative to the curve's extent."""
@@ -65,6 +77,7 @@ class Witness:
     """Whether polishing on some grid turned an end into another equilibrium."""
     in_necks: float = 0.0
     """The part of the error that comes of amplification; see `necks`."""
+    is_transversal: bool = True
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,10 @@ class Evidence:
     in_tails: float = 0.0
     """What is cut off at hyperbolic ends."""
     in_neutral_tails: float = 0.0
+    cut: float = 0.0
+    """Under projection conditions, how far the first or the last state is from its end."""
+    in_conditions: float | None = None
+    """The error of those conditions, which are linear."""
     grid_error: float = np.inf
     """The error in the curve itself, not in its residual, that the grids cause locally."""
     audit: Audit | None = None
@@ -99,6 +116,11 @@ class Evidence:
     witness: Witness | None = None
 
     @property
+    def by_tails(self) -> float:
+        """The residual that cutting off hyperbolic tails can cause."""
+        return self.in_tails if self.in_conditions is None else self.in_conditions
+
+    @property
     def level(self) -> float:
         return max(self.in_time, self.in_space, self.in_tails, self.in_neutral_tails)
 
@@ -108,6 +130,7 @@ class Claim:
     """A curve that awaits its witness."""
 
     curve: Curves
+    route: Route
     evidence: Evidence
     is_within: bool
     """Whether it meets the tolerance. If not, a witness can only replace it."""
@@ -122,13 +145,18 @@ class Claim:
 class Attempt:
     tag: Tag
     route: Route
-    guess: Guess
+    first: Curves
+    """The guess, on the first grids."""
     curve: Curves
     phase: Phase
     bound: float
     """The level that the curve must reach; it tightens if the error proves large."""
     budget: int
     """The iteration at which to give up."""
+    time_scale: float = 1.0
+    """About how long the curve takes between its tails."""
+    is_near: bool = False
+    """Whether the guess already followed f."""
     is_impatient: bool = False
     """Gives up on slow progress early, for when there are other guesses to try."""
     tangent: Curves | None = None
@@ -142,16 +170,20 @@ class Attempt:
     claims_left: int = CLAIMS
     polishes: int = 0
 
-    @property
-    def offsets(self) -> tuple[float, float]:
-        """Iterations and effort spent on earlier grids."""
-        if not len(self.history):
-            return 0.0, 0.0
-        return self.history["iteration"][-1], self.history["effort"][-1]
+    def but(self, **changes: Any) -> "Attempt":
+        """Like `dataclasses.replace`, at a tenth of the cost; each member pays it at every step."""
+        other = object.__new__(Attempt)
+        object.__setattr__(other, "__dict__", self.__dict__ | changes)
+        return other
 
     @property
     def iterations(self) -> int:
-        return int(self.offsets[0])
+        """Those spent so far; `effort` likewise."""
+        return int(self.history["iteration"][-1]) if self.history.size else 0
+
+    @property
+    def effort(self) -> float:
+        return self.history["effort"][-1] if self.history.size else 0.0
 
     @property
     def last_level(self) -> float:
@@ -162,5 +194,7 @@ class Attempt:
 
     def sought(self, free: tuple[str, ...]) -> tuple[str, ...]:
         """The free parameters, without one that a continuation varies or that a fold ties."""
+        if self.folds is None and self.tangent is None:
+            return free
         others = (*(self.folds.tied if self.folds else ()), *(() if self.tangent is None else (0,)))
         return tuple(name for index, name in enumerate(free) if index not in others)

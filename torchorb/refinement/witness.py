@@ -1,133 +1,145 @@
-"""Comparing a claimed curve with its witness, the solution next to it on a finer grid."""
+"""Comparing claimed curves with their witnesses, the solutions next to them on finer grids."""
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
+from torchorb.refinement import setup
+from torchorb.refinement.batch import Batch
 from torchorb.refinement.decide import FINEST, FLOOR, TRANSVERSAL_FLOOR
-from torchorb.refinement.necks import hidden_error
+from torchorb.refinement.dimensions import Dimensions
+from torchorb.refinement.necks import hidden_errors
 from torchorb.refinement.passages import Passage, can_be_joined, doubtful_passages, rest_stiffness
-from torchorb.refinement.settings import Settings
-from torchorb.refinement.state import Claim, Witness
-from torchorb.refinement.survey import SMALL_COMPONENT_SLACK, Survey
+from torchorb.refinement.state import Claim, Evidence, Witness
+from torchorb.runtime.batched import by_groups, picked
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
+from torchorb.spaces.base import stacked
 
 _SAME_END = 0.01  # a large end is given to three digits only
+_HIGHEST_FLOOR = 0.01  # of the tolerance, however much rounding leaves
 
 
-def _distance(survey: Survey, claimed: Curves) -> float:
-    """The largest distance at equal times, after the best shift in time, over the extent."""
-    field, units, profile = survey.field, survey.units, survey.profile
-    trace = claimed.mesh.to(field.device).trace(field.adopt(claimed)[0] / units, 2)
-    mesh, velocity, shift = survey.curve.mesh.to(field.device), trace.velocity, 0.0
-    for _ in range(3):
-        gaps = mesh.at(profile.nodes[None], trace.times[None] + shift)[0] - trace.x
-        change = float((gaps * velocity).sum() / velocity.square().sum())
-        gaps, shift = gaps - change * velocity, shift - change
-        if abs(change) * float(velocity.abs().max()) < 1e-4 * profile.extent:
-            break
-    plain = float(field.length(gaps * units).max()) / survey.extent
-    return max(plain, float(gaps.norm(dim=-1).max()) / profile.extent / SMALL_COMPONENT_SLACK)
+class _Checks(NamedTuple):
+    """What is asked only of a witness whose gap has closed."""
+
+    passage: Passage | None = None
+    in_rests: float = 0.0
+    in_necks: float = 0.0
+    is_transversal: bool = True
 
 
-def _rounding(problem: CurveProblem, point: Iterate) -> float:
+def _distances(batch: Batch, claims: Sequence[Claim]) -> np.ndarray:
+    def measure(members: list[int]) -> np.ndarray:
+        claimed = Curves.concatenate([claims[member].curve for member in members])
+        return batch.select(members).estimate.distance(claimed, batch.boundary.has_free_ends)
+
+    return np.array(by_groups([claim.curve.shape for claim in claims], measure))
+
+
+def _rounding(problem: CurveProblem, point: Iterate) -> np.ndarray:
     """The gap that comes of rounding the states, and of rounding within f."""
-    generator, free = torch.Generator().manual_seed(0), problem.named(point.values)
-    noise = (2 * torch.rand(point.x.shape, dtype=torch.float32, generator=generator) - 1).to(
-        point.x
-    )
+    generator, free = torch.Generator().manual_seed(0), problem.named(point.values, point.terms)
+    noise = 2 * torch.rand(point.x.shape[1:], dtype=torch.float32, generator=generator) - 1
     # A change of a thousand last bits makes f round afresh, and is still linear.
-    other = problem.evaluate(point, point.x * (1 + 1000 * 2**-52 * noise), point.values)
+    other = problem.evaluate(point, point.x * (1 + 1000 * 2**-52 * noise.to(point.x)), point.values)
     change = problem.field.linearize(point.states, free).tangent(other.states - point.states)
     within_f = other.residual + other.velocity - point.residual - point.velocity - change
     errors = (other.residual - point.residual) / 1000 + within_f
-    return float(problem.scheme.jumps(point, errors, free).sum() / point.extent())
+    return (problem.scheme.jumps(point, errors, free).sum(1) / point.extent()).cpu().numpy()
 
 
 def _rests(
-    survey: Survey,
-    problem: CurveProblem,
-    point: Iterate,
-    gap: float,
-    grid_error: float,
-    bound: float,
-) -> tuple[Passage | None, float]:
-    """The passage whose rest is least settled, if beyond the bound, and the error it leaves."""
-    hidden = max(grid_error, 0.1 * gap / bound)
-    passages = doubtful_passages(survey.field, survey.profile.trace, survey.units, hidden)
-    sought = len(survey.attempt.sought(survey.free))
-    if not passages or can_be_joined(survey.route, passages, sought):
-        return None, 0.0
-    least = max(grid_error, FINEST)
-    errors = [
-        gap / (rest_stiffness(problem, point, each.time, least) or 1e-300) for each in passages
-    ]
-    return passages[int(np.argmax(errors))] if max(errors) > bound else None, max(errors)
+    batch: Batch, problem: CurveProblem, point: Iterate, gaps: np.ndarray, grid_errors: np.ndarray
+) -> tuple[list[Passage | None], np.ndarray]:
+    """Each member's passage whose rest is least settled, if beyond the bound; and its error."""
+    bound, sought = batch.settings.error_bound, len(batch.first.sought(batch.free))
+    found = doubtful_passages(batch, np.maximum(grid_errors, 0.1 * gaps / bound))
+    doubtful = {
+        member: passages
+        for member, passages in found.items()
+        if not can_be_joined(batch.routes[member], passages, sought)
+    }
+    worst: list[Passage | None] = [None] * len(batch)
+    errors = np.zeros(len(batch))
+    for rank in range(max(map(len, doubtful.values()), default=0)):
+        members = [member for member, passages in doubtful.items() if len(passages) > rank]
+        times = np.array([doubtful[member][rank].time for member in members])
+        least = grid_errors[members].clip(FINEST)
+        stiffness = rest_stiffness(problem, point.select(members), times, least)
+        for member, error in zip(members, gaps[members] / stiffness.clip(1e-300), strict=True):
+            if error > errors[member]:
+                errors[member] = error
+                worst[member] = doubtful[member][rank] if error > bound else None
+    return worst, errors
 
 
-def _has_other_end(survey: Survey, claim: Claim, bound: float) -> bool:
-    """Free parameters and sliding move ends on purpose; so do the translations that are left."""
-    route = survey.attempt.route
-    if survey.free or not survey.curve.resolution:
-        return False
-    for given, index in ((route.origin, 0), (route.destination, -1)):
-        space = survey.system.common_space(given, reached := survey.curve.end(index))
-        first, last = space.adopt(given), space.adopt(reached)
-        limit = max(3 * bound * survey.extent, _SAME_END * float(space.norm(first)))
-        limit = max(limit, _SAME_END * survey.extent)
-        is_far = not claim.loose[index] and space.norm(last - first) > limit
-        if is_far and space.align(first, last)[1] > limit:
-            return True
-    return False
+def _have_other_ends(batch: Batch) -> np.ndarray:
+    """Whether polishing on some grid has turned an end into another equilibrium.
+
+    Free parameters and sliding move ends on purpose; so do the translations that are left.
+    """
+    is_other, claim = np.zeros(len(batch), bool), batch.first.claim
+    if batch.free or not batch.curves.resolution or batch.boundary.has_free_ends or claim is None:
+        return is_other
+    routes, extent = [each.route for each in batch.attempts], batch.estimate.extent
+    share = max(3 * batch.settings.error_bound, _SAME_END)
+    for index, given in ((0, [r.origin for r in routes]), (-1, [r.destination for r in routes])):
+        space = batch.estimate.system.common_space(batch.curves, *given)
+        first, last = stacked(space, given), space.adopt(batch.curves)[:, index]
+        limits = np.maximum(share * extent, _SAME_END * space.norm(first).numpy())
+        is_far = (space.norm(last - first).numpy() > limits) & (not claim.loose[index])
+        for member in np.flatnonzero(is_far):
+            is_other[member] |= space.align(first[member], last[member])[1] > limits[member]
+    return is_other
 
 
-def witness_of(
-    survey: Survey,
-    claim: Claim,
-    problem: CurveProblem,
-    point: Iterate,
-    grid_error: float,
-    settings: Settings,
-) -> Witness:
-    """`point` is the surveyed curve in `problem`, and `grid_error` its own local error."""
-    tolerance = settings.accuracy or settings.tol
-    route = survey.most_symmetric_route(10 * max(grid_error, claim.evidence.grid_error))
-    sought = len(survey.attempt.sought(survey.free))
-    is_strict = (
-        claim.evidence.is_small or route.spare_dimensions(sought, survey.algebraic_tails) < 0
-    )
-    gap, rounding = float(problem.gap(point)), _rounding(problem, point)
-    floor = FLOOR if is_strict else max(FLOOR, TRANSVERSAL_FLOOR * tolerance)
-    floor = max(floor, min(5 * rounding, 0.01 * tolerance))
+def witnesses_of(batch: Batch, evidence: Sequence[Evidence]) -> list[Witness]:
+    """`evidence` is all else that is known of the batch's curves."""
+    settings, claims = batch.settings, [each.claim for each in batch.attempts if each.claim]
+    problem = batch.boundary.problem(batch)
+    point = problem.start(setup.start_of(batch))
+    grid_errors = np.array([each.grid_error for each in evidence])
+    coarser = np.array([claim.evidence.grid_error for claim in claims])
+    routes = batch.boundary.most_symmetric(batch, 10 * np.maximum(grid_errors, coarser))
+    algebraic = [each.algebraic_tails for each in evidence]
+    is_strict = evidence[0].is_small | (Dimensions(batch, algebraic).spare(routes) < 0)
 
-    changes = (survey.curve.values - claim.curve.values)[0].abs()
-    values = {name: survey.system.parameters[name] for name in survey.free}
-    relative = max(
-        (changes / parameter_scales(survey.field, survey.x, values)).tolist(), default=0.0
-    )
-    passage, in_rests, in_necks = None, 0.0, 0.0
-    if gap <= floor:
-        unsettled = gap + 0.1 * rounding
-        passage, in_rests = _rests(
-            survey, problem, point, unsettled, grid_error, settings.error_bound
+    tolerance, rounding = settings.accuracy or settings.tol, _rounding(problem, point)
+    gaps = problem.gap(point).cpu().numpy() + [each.in_conditions or 0.0 for each in evidence]
+    floors = np.where(is_strict, FLOOR, max(FLOOR, TRANSVERSAL_FLOOR * tolerance))
+    floors = np.fmax(floors, np.minimum(5 * rounding, _HIGHEST_FLOOR * tolerance))
+    is_closed = gaps <= floors
+
+    def check(members: list[int]) -> Sequence[_Checks]:
+        if not is_closed[members[0]]:
+            return [_Checks()] * len(members)
+        part = batch.select(members)
+        own = point if part is batch else point.select(members)
+        unsettled, local = (gaps + 0.1 * rounding)[members], grid_errors[members]
+        passages, in_rests = _rests(part, problem, own, unsettled, local)
+        families = Dimensions(part, picked(algebraic, members)).in_reach(picked(routes, members))
+        in_necks = hidden_errors(problem, own, families, local.clip(FINEST))
+        crosses = part.boundary.are_transversal(part, problem, own)
+        return list(map(_Checks, passages, in_rests.tolist(), in_necks.tolist(), crosses.tolist()))
+
+    checks = by_groups(is_closed.tolist(), check)
+    changes = (batch.curves.values - torch.cat([claim.curve.values for claim in claims])).abs()
+    relative = (changes / batch.parameter_scales).numpy().max(1, initial=0)
+    cuts = np.array([claim.evidence.cut for claim in claims])
+    errors = np.max([_distances(batch, claims), relative, cuts], axis=0) + grid_errors + gaps
+    errors += np.max([(each.in_rests, each.in_necks) for each in checks], axis=1)
+    columns = gaps, floors, is_strict, np.where(np.isfinite(errors), errors, np.inf), changes
+    columns += relative, batch.end_moves.max(1), _have_other_ends(batch)  # type: ignore[assignment]
+    return [
+        Witness(
+            gap, floor, strict, error, dict(zip(batch.free, moves, strict=True)), largest, end_move,
+            own.passage, is_other, own.in_necks, own.is_transversal,
         )
-        family = survey.family_in_reach(route)
-        in_necks = hidden_error(problem, point, family, max(grid_error, FINEST))
-    error = max(_distance(survey, claim.curve), relative) + grid_error + gap
-    error += max(in_rests, in_necks)
-    return Witness(
-        gap,
-        floor,
-        is_strict,
-        error if math.isfinite(error) else math.inf,
-        dict(zip(survey.free, changes.tolist(), strict=True)),
-        relative,
-        max(survey.end_moves),
-        passage,
-        _has_other_end(survey, claim, settings.error_bound),
-        in_necks,
-    )
+        for own, gap, floor, strict, error, moves, largest, end_move, is_other in zip(
+            checks, *(each.tolist() for each in columns), strict=True
+        )
+    ]  # fmt: skip

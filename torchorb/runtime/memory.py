@@ -12,6 +12,7 @@ import psutil
 import torch
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 SHARERS = "TORCHORB_MEMORY_SHARERS"
 """The environment variable that tells a worker how many processes use the host's memory."""
 _EXHAUSTION = (
@@ -68,7 +69,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     )
 
 
-def in_parts(work: Callable[[Sequence[Item]], list[Item]], items: Sequence[Item]) -> list[Item]:
+def in_parts(work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]) -> list[Result]:
     """All at once; or, for as long as memory runs out, in halves."""
     try:
         return work(items)

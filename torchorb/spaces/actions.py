@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.runtime.batched import by_groups, groups
+from torchorb.runtime.batched import groups
 from torchorb.spaces.base import Space
-from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Generators, Operation, Symmetry
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -66,18 +65,3 @@ def act_each(space: Space, operations: Sequence[Operation | None], modes: Tensor
                 part = space.translate(part, amounts.view(-1, *[1] * (modes.ndim - 2)), axis)
         images[rows] = space.act(own[0], part)
     return images
-
-
-def stabilizers(space: Space, modes: Tensor, tolerance: float) -> list[Generators]:
-    """`Space.stabilizer` of each member's (batch, count, modes) states."""
-    if space.translation_axes:  # a mirror may lie anywhere, and has to be searched for
-        return [space.stabilizer(each, tolerance) for each in modes]
-    gaps = [
-        space.norm(space.act(g, modes) - modes).amax(1)
-        for g in closure(space.identity, space.generators)
-    ]
-    is_fixed = torch.stack(gaps, dim=1) <= tolerance * space.norm(modes).amax(1, keepdim=True)
-    return by_groups(
-        map(tuple, is_fixed.tolist()),
-        lambda rows: [space.stabilizer(modes[rows[0]], tolerance)] * len(rows),
-    )

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchorb.errors import InputError
+from torchorb.runtime.batched import by_groups
 from torchorb.runtime.devices import CPU
 from torchorb.symmetry.groups import closure, minimal_generators
 from torchorb.symmetry.operations import Generators, Operation
@@ -220,6 +221,19 @@ class Space(ABC):
 
     def resized(self, resolution: Resolution) -> Self:
         return self
+
+
+def stacked(space: Space, states: Sequence[Resolved]) -> Tensor:
+    """The modes of states of any resolutions, in one space and along a new first axis."""
+    resolutions = [each.resolution for each in states]
+
+    def adopted(members: list[int]) -> Tensor:
+        modes = torch.stack([states[member].modes for member in members])
+        return space.adopt(States(modes, resolutions[members[0]]))
+
+    if len(set(resolutions)) == 1:
+        return adopted(list(range(len(states))))
+    return torch.stack(by_groups(resolutions, adopted))
 
 
 class Coordinates(ABC):

@@ -11,7 +11,8 @@ from torchorb.refinement.decide import Cause
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome, to_orbit
+from torchorb.refinement.outcome import Outcome
+from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
@@ -72,9 +73,8 @@ def _surprises(system: System, outcome: Outcome, free: tuple[str, ...]) -> Itera
         if abs(move) > _FAR:
             given, solved = system.parameters[name], attempt.curve.values[0, free.index(name)]
             yield f"{name} ended at {solved:.6g}, far from the {given:g} that was given"
-    if attempt.guess.is_near and not attempt.tag.trial:
-        guess = attempt.guess.on(attempt.guess.elements(), space.resolution)
-        before, after = (even_in_length(space, each) for each in (guess, attempt.curve))
+    if attempt.is_near and not attempt.tag.trial:
+        before, after = (even_in_length(space, each) for each in (attempt.first, attempt.curve))
         gap = float(space.norm(after - before).max() / space.norm(before - before[0]).max())
         if gap > _FAR:
             yield f"the orbit's shape differs from the guess's by {gap:.0%} of its extent"

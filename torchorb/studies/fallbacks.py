@@ -16,7 +16,7 @@ from torchorb.guesses.blends import blend, plain_blend
 from torchorb.guesses.seeds import random_bumps
 from torchorb.guesses.shooting import trajectories
 from torchorb.refinement.decide import Cause
-from torchorb.refinement.loop import Refiner, Solved
+from torchorb.refinement.loop import Refiner, Screened
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Status
 from torchorb.refinement.outcome import Outcome
@@ -85,7 +85,7 @@ def _badness(system: System, outcome: Outcome, free: tuple[str, ...]) -> tuple[i
 def _try_round(refiner: Refiner, system: System, attempts: list[Attempt]) -> Iterator[Outcome]:
     """Screen a batch, then refine its simplest promising members until one converges."""
 
-    def simplicity(solved: Solved) -> tuple[bool, bool, float, float]:
+    def simplicity(solved: Screened) -> tuple[bool, bool, float, float]:
         move = _parameter_move(system, solved.attempt, refiner.settings.free)
         rank = move if solved.is_promising else solved.reading["misfit"]
         return solved.is_hopeless, not solved.is_promising, rank, solved.reading["arc_length"]

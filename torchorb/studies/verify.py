@@ -9,21 +9,19 @@ import torch
 
 from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import route_of, symmetries_of
-from torchorb.ends.segments import Inspection
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.guesses.base import Guess
 from torchorb.integrate import lsoda
 from torchorb.refinement.audit import audit
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
+from torchorb.refinement.setup import batch_of
 from torchorb.refinement.span_orbits import span_of
 from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.refinement.survey import Survey
-from torchorb.runtime.devices import CPU
+from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.spaces.base import States
 
 NOT_AN_ORBIT = "not an orbit"
@@ -54,12 +52,12 @@ class Verification:
         return self.status == Status.CONVERGED
 
 
-def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]:
+def _drift(estimate: ErrorEstimate, is_truncated: bool, tolerance: float) -> tuple[float, float]:
     """Integrate from sections spread evenly in arc length, for less than one e-folding time.
 
     Returns the largest gap to the curve, and the duration.
     """
-    curve, system = survey.curve, survey.system
+    curve, system = estimate.curves, estimate.system
     system = system if system.dealias is None else system.with_dealiasing(False)
     whole = system.field(curve.resolution)
     x = whole.pack(curve.modes[0])
@@ -68,8 +66,9 @@ def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]
     rows = np.unique(np.searchsorted(travelled, targets).clip(1, curve.mesh.sections))
     blocks = whole.jacobian(x[None, rows], whole.coarse_size())[0]
     growth = float(torch.linalg.eigvals(blocks).real.max())
-    duration = 1 / max(growth, 10 * survey.top_speed / min(travelled[-1], 10 * survey.extent))
-    if isinstance(survey, Inspection):  # beyond its last time such a curve is not at rest
+    pace = estimate.top_speed[0] / min(travelled[-1], 10 * estimate.extent[0])
+    duration = 1 / max(growth, 10 * pace)
+    if is_truncated:  # beyond its last time such a curve is not at rest
         times = curve.mesh.times()[0].numpy()
         rows = np.unique(rows.clip(0, max(np.searchsorted(times, times[-1] - duration) - 1, 0)))
     integrate = whole.integrate if curve.resolution else partial(lsoda.at_times, whole.rhs)
@@ -79,14 +78,16 @@ def _drift(survey: Survey | Inspection, tolerance: float) -> tuple[float, float]
     return float(gaps.nan_to_num(torch.inf).max()), duration
 
 
-def _beyond_tolerance(survey: Survey, result: Verification, tol: float) -> tuple[str, str] | None:
+def _beyond_tolerance(
+    estimate: ErrorEstimate, result: Verification, tol: float
+) -> tuple[str, str] | None:
     if result.defect <= tol:
-        if survey.defect_in_time <= 3 * tol:
+        if estimate.defect_in_time[0] <= 3 * tol:
             return None
         return NOT_AN_ORBIT, "A small component does not satisfy its equation."
     if result.end_residual > 0.5 * result.defect:
         return NOT_AN_ORBIT, "An end point is not an equilibrium to this tolerance."
-    by_grids = max(float(survey.shortfall(in_defect=True).cells.max()), survey.in_space(True))
+    by_grids = max(estimate.shortfall(in_defect=True).cells.max(), estimate.in_space(True)[0])
     if by_grids > 0.5 * result.defect:
         return Status.UNDER_RESOLVED, "The equation fails between the grid points."
     return NOT_AN_ORBIT, f"The defect exceeds {tol:g}."
@@ -100,21 +101,27 @@ def _free_parameters(orbit: Orbit) -> tuple[str, ...]:
 
 
 def _after_drift(
-    survey: Survey | Inspection, result: Verification, top_speed: float, settings: Settings
+    estimate: ErrorEstimate,
+    is_truncated: bool,
+    result: Verification,
+    top_speed: float,
+    settings: Settings,
 ) -> Verification:
-    gap, duration = _drift(survey, settings.accuracy or settings.tol)
+    gap, duration = _drift(estimate, is_truncated, settings.accuracy or settings.tol)
     result, allowed = (
         replace(result, drift=gap / (top_speed * duration)),
         settings.tol * top_speed * duration,
     )
-    if gap <= _DRIFT_SLACK * (settings.accuracy * survey.extent if settings.accuracy else allowed):
+    if gap <= _DRIFT_SLACK * (
+        settings.accuracy * estimate.extent[0] if settings.accuracy else allowed
+    ):
         return result
     return replace(result, status=NOT_AN_ORBIT, advice="Time integration leaves the curve.")
 
 
 def _verify_moving(system: System, orbit: Orbit, settings: Settings) -> Verification:
     """Its ends are found afresh from their stored states; `end_residual` is the gap to them."""
-    checked = audit(system, curve_of(orbit, system))
+    checked = audit(system, curve_of(orbit, system))[0]
     result = Verification(
         NOT_AN_ORBIT, checked.defect, checked.arc_length, checked.J_arc, np.nan, np.nan
     )
@@ -133,7 +140,15 @@ def _verify_moving(system: System, orbit: Orbit, settings: Settings) -> Verifica
     result = replace(result, status=str(verdict.status), advice=verdict.advice, error=verdict.error)
     result = replace(result, parameter_errors=verdict.parameter_errors)
     return (
-        _after_drift(claim.seen, result, checked.top_speed, settings)
+        _after_drift(
+            ErrorEstimate(
+                claim.seen.curve, torch.tensor([span.width]).double(), {}, system, claim.seen.field
+            ),
+            True,
+            result,
+            checked.top_speed,
+            settings,
+        )
         if result.converged
         else result
     )
@@ -150,7 +165,7 @@ def verify(
     if orbit.ends:
         return _verify_moving(system, orbit, settings)
     curve = curve_of(orbit, system, settings.free)
-    checked, fine = audit(system, curve), system.audit_space(curve.resolution)
+    checked, fine = audit(system, curve)[0], system.audit_space(curve.resolution)
     # Elements store each end twice, at infinity and at their outermost node, and both must agree.
     stored = system.from_physical(torch.tensor(orbit.u[[0, -1]]))
     ends = States(fine.adopt(stored)[None], fine.resolution)
@@ -168,22 +183,23 @@ def verify(
     if not math.isfinite(checked.defect):
         return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
     route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
-    attempt = Attempt(Tag(""), route, Guess.stored(route, curve), curve, Phase.CLOSE, tol, 0)
-    attempt = replace(attempt, folds=folds_of(route, settings.free))
-    survey = Survey(attempt, settings.free, CPU)
-    if survey.is_collapsed:
+    attempt = Attempt(Tag(""), route, curve, curve, Phase.CLOSE, tol, 0, route.time_scale())
+    attempt = attempt.but(folds=folds_of(route, settings.free))
+    batch = batch_of([attempt], settings)
+    estimate = batch.estimate
+    if batch.is_collapsed[0]:
         return failed(Status.COLLAPSED, "The curve is a single state, or all but one.")
-    if not accuracy and (cause := _beyond_tolerance(survey, result, tol)):
+    if not accuracy and (cause := _beyond_tolerance(estimate, result, tol)):
         own = orbit.settings.get("accuracy")
         hint = f" It was solved to --accuracy {own:g}; give that." if isinstance(own, float) else ""
         return failed(cause[0], cause[1] + hint)
     outcome = Refiner(settings).judge(attempt)
     # The solver's coordinates leave out a conserved mean and the highest modes.
-    outside = survey.field.space.norm(curve.modes[0] - survey.field.unpack(survey.x)).max()
-    error = outcome.error + (float(outside) + cut) / survey.extent
+    outside = estimate.field.space.norm(curve.modes - estimate.field.unpack(estimate.x)).max()
+    error = outcome.error + (float(outside) + cut) / float(estimate.extent[0])
     result = replace(result, error=error, parameter_errors=outcome.parameter_errors)
     if outcome.status != Status.CONVERGED:
         return failed(outcome.status, outcome.advice)
     if error > settings.error_bound:
         return failed(NOT_AN_ORBIT, "Its ends are cut off, or it holds modes that f leaves out.")
-    return _after_drift(survey, result, checked.top_speed, settings)
+    return _after_drift(estimate, False, result, checked.top_speed, settings)

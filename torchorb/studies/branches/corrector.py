@@ -8,18 +8,18 @@ import numpy as np
 import torch
 
 from torchorb.ends.folds import folds_of, onto_folds
-from torchorb.ends.routes import Route, route_of, symmetries_of
+from torchorb.ends.routes import Route, route_of, solved_system, symmetries_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome, to_orbit
+from torchorb.refinement.outcome import Outcome
+from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.refinement.survey import solved_system
 from torchorb.solvers.folds import Folds
 from torchorb.studies.branches.geometry import Geometry
 from torchorb.symmetry.operations import Generators, Matrix

@@ -12,7 +12,8 @@ from torchorb.guesses.pulses import copies, two_pulses
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome, to_orbit
+from torchorb.refinement.outcome import Outcome
+from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Phase

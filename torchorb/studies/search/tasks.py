@@ -17,12 +17,12 @@ from torchorb.meshes.curves import Curves
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
-from torchorb.refinement.outcome import Outcome, to_orbit
+from torchorb.refinement.outcome import Outcome
+from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.refinement.survey import solved_system
 from torchorb.solvers.driver import Stop
 from torchorb.spaces.base import States
 from torchorb.studies.search.distinct import SAME_ORBIT, Known, family_holding, twin_of
@@ -124,10 +124,8 @@ def refine(
     record = replace(record, misfit=step.evidence.misfit)
     if step.status != Status.CONVERGED:
         return Result([_updated(record, attempt, step.status)], parts=_split(context, step))
-    reached = route_of(
-        solved_system(system, attempt.curve, settings.free), attempt.curve, attempt.route.symmetries
-    )
-    if family := family_holding(known, reached, len(settings.free)):
+    assert step.route is not None
+    if family := family_holding(known, step.route, len(settings.free)):
         return Result([_updated(record, attempt, SAME_FAMILY, detail=family.name)])
     labelled = {state.label: state for state in context.equilibria}
     orbit = to_orbit(step, settings, labelled.get(record.destination))
