@@ -16,7 +16,7 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
-from torchorb.ends.cycle_refinement import cycle_near
+from torchorb.ends.cycle_refinement import cycles_near
 from torchorb.ends.cycle_search import Cycles, find_cycles, labelled
 from torchorb.ends.finding import MAX_GUESSES
 from torchorb.ends.loops import loop_through
@@ -86,8 +86,8 @@ def waves(
     return found
 
 
-def _from_guess(system: System, samples: Any, level: float | None) -> Cycle | None:
-    """One lap, or about that; its last state says under which symmetry it closes."""
+def _loop_from(system: System, samples: Any, level: float | None) -> tuple[Cycle, float | None]:
+    """One lap, or about that, and its level; its last state says under which symmetry it closes."""
     if not isinstance(samples, Samples):
         raise InputError("a cycle's guess is a table of times and states, not an orbit")
     space = system.space(max(samples.resolution, system.space().resolution))
@@ -102,9 +102,7 @@ def _from_guess(system: System, samples: Any, level: float | None) -> Cycle | No
     if not float(space.norm(modes - modes[0]).max()) > 0:
         raise InputError("a cycle's guess must not be a single state")
     level = system.level(States(modes[0], space.resolution)) if level is None else level
-    return cycle_near(
-        loop_through(system, times, States(modes, space.resolution), operation, DEGREE), level
-    )
+    return loop_through(system, times, States(modes, space.resolution), operation, DEGREE), level
 
 
 @frugal
@@ -148,8 +146,9 @@ def cycles(
         output.open_folder(out, run_settings("cycles", system, settings, **request))
         if given:
             distinct: list[Cycle] = []
-            for number, each in enumerate(samples, 1):
-                if (cycle := _from_guess(system, each, level)) is None:
+            loops, levels = zip(*(_loop_from(system, each, level) for each in samples), strict=True)
+            for number, cycle in enumerate(cycles_near(loops, levels, inputs.device), 1):
+                if cycle is None:
                     output.observer.note(f"guess {number} leads to no cycle")
                 elif not any(is_same(cycle, other, 1e-4) for other in distinct):
                     distinct.append(cycle)

@@ -1,8 +1,8 @@
 """Correcting batches of waves and cycles: at nearby parameters, and on finer grids."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Hashable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchorb.ends.collocation import SETTLED
 from torchorb.ends.cycle_solving import corrected_cycles
 from torchorb.ends.equilibrium import resolve
 from torchorb.ends.motions import Cycle, Facts, Motion, Wave, states_at, sweep_over
+from torchorb.ends.periodic_problem import problem_key
 from torchorb.equations.base import Free, System, VectorField
 from torchorb.equations.frames import Comoving, drift_rates, group_tangents, in_frame
 from torchorb.equations.sweeps import parameter_table, treats_members_apart
@@ -19,7 +20,6 @@ from torchorb.equations.truncation import Missed
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.solvers.steady import roots_near
-from torchorb.spaces.actions import up_to_shifts
 from torchorb.spaces.base import Resolution, Resolved, States, finest
 from torchorb.spaces.stabilizers import stabilizers
 from torchorb.symmetry.operations import Generators
@@ -108,14 +108,12 @@ def _find_isotropies(ends: Sequence[Motion]) -> None:
             end.facts.isotropy = isotropy
 
 
-def _kind(end: Motion) -> tuple[Any, ...]:
+def _kind(end: Motion) -> Hashable:
     """Equal for ends that solve the same equations, apart from their parameters and shifts."""
     if isinstance(end, Wave):
         return end.layout, end.facts.isotropy, any(end.turns)
     assert isinstance(end, Cycle)
-    isotropy = end.facts.isotropy or ()
-    axes = end.system.reference.space().unmirrored_axes(isotropy) if end.resolution else ()
-    return end.layout, isotropy, up_to_shifts(end.operation, axes), end.system.reference
+    return problem_key(end, end.facts.isotropy or ())
 
 
 def _corrected(

@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain, compress
 from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchorb.ends.cycle_refinement import cycle_near
-from torchorb.ends.cycle_solving import closed_by, is_degenerate, periodic
+from torchorb.ends.cycle_refinement import cycles_near
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Facts, Wave
 from torchorb.ends.nearness import is_same
+from torchorb.ends.periodic_problem import PeriodicProblem, problem_key
 from torchorb.ends.recurrences import (
     is_small_ode,
     outline,
@@ -25,15 +25,16 @@ from torchorb.ends.recurrences import (
     starts_beside,
     wander,
 )
-from torchorb.ends.segments import Effort, problem_on, settle, start_of
 from torchorb.ends.settling import fates_of, loop_along, starts_astride
 from torchorb.ends.starts import CHEAP_SIZE
 from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System, VectorField
 from torchorb.meshes.curves import Curves
+from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import CPU
-from torchorb.runtime.forks import on_all_cores
+from torchorb.runtime.forks import on_all_cores, usable_cores
 from torchorb.runtime.progress import Progress
+from torchorb.solvers.driver import StopRule
 from torchorb.symmetry.groups import subgroups
 from torchorb.symmetry.operations import Generators, Operation
 
@@ -47,7 +48,9 @@ _ALIKE = 0.12
 _BATCH, _FEW = 12, 6
 _OFTEN = 3
 _GUESSES, _MOST_ROUNDS, _MOST_WIDENINGS = 96, 8, 5
-_SCREENING = Effort(3e-2, 40, patience=4, progress=0.25, enough=1e-4)
+_SCREENING_DAMPING = 3e-2
+_SCREENING = StopRule(np.inf, 40, 1e-4, patience=4, progress=0.134)
+_CLOSED = 1e-3, 5e-3  # the least and the most misfit that a coarse mesh is taken to explain
 _ALL_ENDED = "No trajectory kept wandering. For cycles that none comes near, give --guesses."
 Found = tuple[Curves, Operation]
 
@@ -56,31 +59,15 @@ class Cycles(list[Cycle]):
     remark = ""
 
 
-def shifts_of(operations: Sequence[Any], field: VectorField) -> Tensor:
-    rows = [[g.shift[axis] for axis in field.shift_axes] for g in operations]
-    return torch.tensor(rows, dtype=torch.float64)
-
-
 def _screened(field: VectorField, level: float | None, loops: Sequence[Cycle]) -> list[Found]:
-    """Loops with as many elements, whose closing operations differ by a translation only."""
-    system, space, base = loops[0].system, field.space, loops[0].operation
-    shifts = shifts_of([each.operation @ base.inverse() for each in loops], field)
-    curves = replace(Curves.concatenate([each.curve for each in loops]), values=shifts)
-    problem = problem_on(field)
-    levels = None if level is None else shifts.new_full((len(loops),), level)
-    closure = periodic(system, field, base, levels, field.adopt(curves)[:, 0])
-    scales = torch.tensor([each.period / 6 for each in loops], dtype=torch.float64)
-    point, _ = settle(problem, start_of(problem, curves, closure, scales), _SCREENING)
-    misfit, truncation, _ = problem.scheme.misfit(point)
-    closing = problem.end_rows(point).norm(dim=1) / point.extent()
-    is_closed = misfit < (0.1 * truncation).clamp(1e-3, 5e-3)
-    is_closed &= closing < truncation.clamp(1e-3, 5e-3)  # a coarse mesh does not keep a level
-    is_closed &= ~is_degenerate(field, point.states, point.velocity)
-    solved = problem.curves(point).to(CPU)
-    return [
-        (solved.select([i]), closed_by(space, base, field.shift_axes, solved.values[i]))
-        for i in is_closed.nonzero()[:, 0].tolist()
-    ]
+    """Those of one problem's loops that close as well as their coarse meshes allow."""
+    levels = None if level is None else torch.full((len(loops),), level, dtype=torch.float64)
+    problem = PeriodicProblem(loops, [loop.system for loop in loops], field, levels)
+    closed = problem.solved(_SCREENING_DAMPING, _SCREENING)
+    is_closed = closed.inner_misfit < (0.1 * closed.truncation).clip(*_CLOSED)
+    # A coarse mesh does not keep a level.
+    is_closed &= (closed.closure < closed.truncation.clip(*_CLOSED)) & ~closed.is_degenerate
+    return [(each.curve, each.operation) for each in compress(closed.cycles(), is_closed)]
 
 
 class _Search:
@@ -97,8 +84,8 @@ class _Search:
         self.system, self.equilibria, self.level = system, equilibria, level
         self.device, self.progress = device, progress
         self.random, space = np.random.default_rng(seed), system.space()
-        groups = [within] if within else subgroups(space.identity, space.generators)[::-1]
-        self.fields = [f for g in groups[:6] if (f := system.field(None, g)).size > 1]
+        subspaces = [within] if within else subgroups(space.identity, space.generators)[::-1]
+        self.fields = [f for g in subspaces[:6] if (f := system.field(None, g, device)).size > 1]
         self.cycles: list[Cycle] = []
         self.hits: list[int] = []
         self._seen: list[tuple[Cycle, int | None]] = []
@@ -140,7 +127,11 @@ class _Search:
             twin = next((i for i, each in enumerate(known) if is_same(each, loop)), len(known))
             twins.append(twin)
             new += [loop] * (twin == len(known))
-        for loop, parts in zip(new, on_all_cores(partial(_refined, self.level), new), strict=True):
+        # One batch for a GPU, and a share for each core of a CPU.
+        size = math.ceil(len(new) / usable_cores()) or 1
+        shares = [new[first : first + size] for first in range(0, len(new), size)]
+        refined = on_all_cores(partial(_refined, self.level, self.device), shares)
+        for loop, parts in zip(new, chain.from_iterable(refined), strict=True):
             number = None
             if parts is not None:
                 cycle = replace(loop, **parts, facts=Facts())
@@ -199,20 +190,15 @@ class _Search:
         """How many new cycles so many more guesses give; with `is_open`, of any period."""
         batches, before, is_first = [], len(self.cycles), not self.guesses
         for field in self.fields:
-            groups: dict[object, list[Cycle]] = defaultdict(list)
             share = count if field is self.fields[0] else count // 4
             loops = self._loops(field, window, share) if share else []
             if is_first and field is self.fields[0]:
-                loops += ellipses(self.equilibria, self._waves(field), field, self.level)
-            for loop in loops:
-                g = loop.operation
-                kind = closed_by(field.space, g, field.shift_axes, -shifts_of([g], field)[0])
-                groups[kind.key, loop.curve.mesh.sections].append(loop)
-                self.guesses += 1
-            on_device = self.system.field(None, field.symmetries, self.device)
-            for group in groups.values():
-                size = _BATCH if self.device == CPU else len(group)
-                batches += [(on_device, group[i : i + size]) for i in range(0, len(group), size)]
+                on_host = self.system.field(None, field.symmetries)
+                loops += ellipses(self.equilibria, self._waves(field), on_host, self.level)
+            self.guesses += len(loops)
+            for rows in groups([problem_key(loop, field.symmetries) for loop in loops]):
+                size, group = _BATCH if self.device == CPU else len(rows), picked(loops, rows)
+                batches += [(field, group[i : i + size]) for i in range(0, len(group), size)]
         rough = []
         results = on_all_cores(lambda batch: _screened(batch[0], self.level, batch[1]), batches)
         for done, found in enumerate(results, 1):
@@ -222,10 +208,13 @@ class _Search:
         return len(self.cycles) - before
 
 
-def _refined(level: float | None, rough: Cycle) -> dict[str, Any] | None:
-    """All of the cycle but its system, which cannot pass between processes."""
-    names, cycle = ("curve", "operation", "defect", "error"), cycle_near(rough, level)
-    return {name: getattr(cycle, name) for name in names} if cycle else None
+def _refined(
+    level: float | None, device: torch.device, loops: Sequence[Cycle]
+) -> list[dict[str, Any] | None]:
+    """All of each cycle but its system, which cannot pass between processes."""
+    names = "curve", "operation", "defect", "error"
+    cycles = cycles_near(loops, [level] * len(loops), device)
+    return [{name: getattr(each, name) for name in names} if each else None for each in cycles]
 
 
 def _centred(cycle: Cycle) -> Cycle:

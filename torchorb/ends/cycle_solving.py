@@ -1,81 +1,27 @@
-"""Solving the periodic boundary-value problem for a batch of cycles, on their present grids."""
+"""Correcting a batch of cycles at nearby parameters, on their present grids."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchorb.ends.collocation import SETTLED, Loops, collocated
 from torchorb.ends.motions import Cycle, Facts, sweep_over, unplaced_splittings
+from torchorb.ends.periodic_problem import EXPLAINED, FLOOR, PeriodicProblem, is_point
 from torchorb.ends.recurrences import is_small_ode
-from torchorb.ends.segments import Effort, Inspection, mesh_of, problem_on, settle
-from torchorb.equations.base import FIXED, Free, System, VectorField
-from torchorb.equations.frames import drift
+from torchorb.ends.segments import mesh_of
+from torchorb.equations.base import System, VectorField
 from torchorb.meshes.curves import Curves
-from torchorb.runtime import autodiff
 from torchorb.runtime.batched import picked
 from torchorb.runtime.devices import CPU
-from torchorb.solvers.iterate import Start, Terms
-from torchorb.solvers.periodic import Periodic
-from torchorb.spaces.base import Space, States
+from torchorb.solvers.driver import StopRule
+from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Operation
 
-FLOOR = 1e-10
-"""The largest gap of a true cycle."""
-EXPLAINED = 30
-"""A misfit of up to so many times the grids' error is theirs, and no sign of a missing cycle."""
-_POINT = 1e-5  # of a loop's states: with a smaller extent it is an equilibrium
-_WAVE = 0.02  # of a loop's velocity: if no more than this is left in a moving frame, it is a wave
-_NEARBY = Effort(1e-10, 15, enough=1e-13)
-
-
-def periodic(
-    system: System,
-    field: VectorField,
-    operation: Operation,
-    levels: Tensor | None,
-    like: Tensor,
-    free: Free = FIXED,
-) -> Periodic:
-    """`like` holds a state of each member, at which the first integral's slope is typical."""
-    ones = like.new_ones(len(like))
-    if levels is None:
-        return Periodic(0 * ones, ones, field, operation)
-
-    def integral(x: Tensor, parameters: Free) -> Tensor:
-        return system.conserved(field.unpack(x).real[..., None, :], parameters)[..., 0]
-
-    slopes = autodiff.linearize(lambda x: integral(x, free), like).adjoint(ones).norm(dim=1)
-    return Periodic(levels.to(ones), slopes, field, operation, integral)
-
-
-def closed_by(space: Space, operation: Operation, axes: Sequence[int], shifts: Tensor) -> Operation:
-    for axis, shift in zip(axes, shifts.tolist(), strict=True):
-        operation = space.step(axis, shift) @ operation
-    return operation
-
-
-def _shifts_from(base: Operation, cycles: Sequence[Cycle], axes: Sequence[int]) -> Tensor:
-    """The translations that turn `base` into each cycle's closing operation: (batch, axes)."""
-    if not axes:
-        return torch.zeros(len(cycles), 0, dtype=torch.float64)
-    moves: list[Any] = [cycle.operation @ base.inverse() for cycle in cycles]
-    return torch.tensor([picked(g.shift, axes) for g in moves], dtype=torch.float64)
-
-
-def _is_point(x: Tensor) -> Tensor:
-    return ~((x - x[:, :1]).norm(dim=-1).amax(1) > _POINT * x.norm(dim=-1).amax(1))
-
-
-def is_degenerate(field: VectorField, x: Tensor, velocity: Tensor, free: Free = FIXED) -> Tensor:
-    """Whether each of (batch, points, size) loops is all but a point, or only translates."""
-    if not field.shift_axes:
-        return _is_point(x)
-    in_frame = (velocity - drift(field, x, free)).norm(dim=(1, 2))
-    return _is_point(x) | ~(in_frame > _WAVE * velocity.norm(dim=(1, 2)))
+_DAMPING = 1e-10  # a cycle at nearby parameters is within reach of Newton's method
+_RULE = StopRule(np.inf, 15, 1e-13, least_gap=1e-7, patience=3, progress=0.16)
 
 
 def suit_collocation(cycles: Sequence[Cycle], field: VectorField) -> list[bool]:
@@ -108,7 +54,7 @@ def _by_collocation(
 ) -> list[Cycle | None]:
     operation = cycles[0].operation
     loops, is_found = collocated(field, operation, loops_of(cycles, systems, field), settled)
-    is_found &= ~_is_point(loops.x).cpu().numpy()
+    is_found &= ~is_point(loops.x).cpu().numpy()
     return [
         _with(cycles[row], systems[row], curve, operation, Facts(field.symmetries))
         if is_found[row]
@@ -130,26 +76,9 @@ def _levels_of(cycles: Sequence[Cycle]) -> Tensor | None:
 def _by_least_squares(
     cycles: Sequence[Cycle], systems: Sequence[System], field: VectorField
 ) -> list[Cycle | None]:
-    base, sweep, axes = cycles[0].operation, sweep_over(systems), field.shift_axes
-    curves = Curves.concatenate([cycle.curve for cycle in cycles]).within(field.space)
-    curves, free = (
-        replace(curves, values=_shifts_from(base, cycles, axes)),
-        sweep.to(field.device).named(),
-    )
-    closure = periodic(systems[0], field, base, _levels_of(cycles), field.adopt(curves)[:, 0], free)
-    scales, problem = mesh_of(curves).edges[:, -1] / 6, problem_on(field)
-    ones = torch.ones_like(scales)
-    point = problem.start(Start(curves, Terms(scales, ones, ones, sweep=sweep, conditions=closure)))
-    point, _ = settle(problem, point, _NEARBY)
-    is_lost = is_degenerate(field, point.states, point.velocity, free).tolist()
-    results: list[Cycle | None] = []
-    for row, own in enumerate(point.apart()):
-        seen = Inspection(systems[row], problem, own)
-        operation = closed_by(field.space, base, axes, own.values[0])
-        is_found = not is_lost[row] and seen.misfit < max(FLOOR, EXPLAINED * seen.grid_error)
-        cycle = _with(cycles[row], systems[row], seen.curve, operation, Facts(field.symmetries))
-        results.append(cycle if is_found else None)
-    return results
+    closed = PeriodicProblem(cycles, systems, field, _levels_of(cycles)).solved(_DAMPING, _RULE)
+    is_found = ~closed.is_degenerate & (closed.misfit < (EXPLAINED * closed.grid_error).clip(FLOOR))
+    return [each if found else None for each, found in zip(closed.cycles(), is_found, strict=True)]
 
 
 def corrected_cycles(

@@ -45,7 +45,7 @@ def loop_through(
 def loop_of(system: System, paths: Wanderings, found: Recurrence) -> Cycle:
     """With its gap spread evenly over it."""
     field, space, operation = paths.field, paths.field.space, found.operation
-    modes = field.unpack(paths.x[found.member, found.first : found.last + 1])
+    modes = field.unpack(paths.x[found.member, found.first : found.last + 1]).cpu()
     if found.shift:
         operation = space.step(field.shift_axes[0], found.shift) @ operation
     operation = space.turn_towards(modes[-1], space.act(operation, modes[0])) @ operation

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchorb.ends.motions import Cycle, Motion
 from torchorb.ends.segments import mesh_of
 from torchorb.spaces.base import Resolved, Space, States
-from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Operation
 
 _ZOOMS = (0.3, 0.05, 0.005)
@@ -17,10 +16,7 @@ _STRANDS = 3  # a long cycle passes a state several times, and samples cannot te
 
 
 def _squared_gaps(space: Space, target: Tensor, states: Tensor) -> np.ndarray:
-    if space.translation_axes or space.angles:
-        return np.square([space.align(target, each)[1] for each in states])
-    copies = torch.stack([space.act(g, states) for g in closure(space.identity, space.generators)])
-    return space.norm(copies - target).amin(0).square().numpy()
+    return space.distances(target, states).square().numpy()
 
 
 def passing(

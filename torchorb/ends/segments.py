@@ -43,6 +43,15 @@ def problem_on(field: VectorField, free: tuple[str, ...] = ()) -> SegmentProblem
     return SegmentProblem(scheme=scheme, free=free, shift_axes=field.shift_axes)
 
 
+def members_that_fit(problem: SegmentProblem, curves: Curves) -> int:
+    """How many curves on these grids the device holds at once; an error if not even one."""
+    per_element = _ENTRIES * problem.scheme.coupled**2 + 400 * math.prod(problem.field.space.shape)
+    needed = 8 * per_element * mesh_of(curves).elements
+    if not (count := available_bytes(problem.field.device) // needed):
+        raise InputError(f"this curve needs about {needed / 2**30:.1f} GiB, more than is free")
+    return count
+
+
 def start_of(
     problem: SegmentProblem,
     curves: Curves,
@@ -50,10 +59,7 @@ def start_of(
     time_scale: Tensor,
     anchor: Anchor | None = None,
 ) -> Iterate:
-    per_element = _ENTRIES * problem.scheme.coupled**2 + 400 * math.prod(problem.field.space.shape)
-    needed = 8 * per_element * curves.modes[..., 0].numel() // mesh_of(curves).degree
-    if needed > available_bytes(problem.field.device):
-        raise InputError(f"this curve needs about {needed / 2**30:.1f} GiB, more than is free")
+    members_that_fit(problem, curves)
     ones = torch.ones_like(time_scale)
     return problem.start(
         Start(curves, Terms(time_scale, ones, ones, anchor=anchor, conditions=conditions))

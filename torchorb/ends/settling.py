@@ -137,7 +137,8 @@ def loop_along(system: System, field: VectorField, lap: Lap) -> Cycle:
     mesh = ElementMesh.single(
         np.interp(np.linspace(0, steps, count + 1), range(steps + 1), lap.times)
     )
-    modes = field.unpack(torch.from_numpy(CubicSpline(lap.times, lap.x)(mesh.times()[0].numpy())))
+    x = torch.from_numpy(CubicSpline(lap.times, lap.x)(mesh.times()[0].numpy()))
+    modes = field.states(x.to(field.device)).modes
     curve = Curves.single(States(modes, field.space.resolution), mesh)
     return Cycle(
         system=system, curve=curve, operation=field.space.turn_towards(modes[-1], modes[0])

@@ -62,12 +62,13 @@ def _starts_on_paths(
     grid that is finer than the census's too.
     """
     system = equilibria[0].system
-    if (field := system.field()).size <= CHEAP_SIZE:
-        yield from (((), field.unpack(x)) for x in _snapshots(field, equilibria, count, random))
+    if (field := system.field(None, (), census.device)).size <= CHEAP_SIZE:
+        snapshots = field.states(_snapshots(field, equilibria, count, random))
+        yield from (((), modes) for modes in snapshots.modes)
         return
-    field = system.field(screening_grid(system))
-    frame = in_frame(system.field(field.space.resolution, (), census.device))
-    fine, x = system.space(field.space.grown(2)), _snapshots(field, equilibria, count, random)
+    field = system.field(screening_grid(system), (), census.device)
+    frame = in_frame(field)
+    fine, x = system.space(field.space.grown(2)), _snapshots(field, equilibria, count, random).cpu()
     for state, error in screened(frame, x, math.ceil(count / _NARROWING), census):
         yield (), census.space.adopt(state)
         if SOLVED < error < _ALL_BUT:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchorb.ends.closing import corrected, wave_at
-from torchorb.ends.cycle_refinement import cycle_near
+from torchorb.ends.cycle_refinement import cycles_near
 from torchorb.ends.motions import Cycle, Motion, Wave
 from torchorb.ends.segments import mesh_of
 from torchorb.ends.spans import Span
@@ -70,7 +70,7 @@ def motion_of(system: System, record: EndRecord, label: str) -> Motion:
         mesh = ElementMesh.single(record.times[:: ElementMesh.degree])
         curve, closing = Curves.single(states, mesh), _closing(system, record, states)
         level = system.level(States(states.modes[0], states.resolution))
-        end = cycle_near(Cycle(system=system, curve=curve, operation=closing), level)
+        (end,) = cycles_near([Cycle(system=system, curve=curve, operation=closing)], [level])
     else:
         rough = wave_at(system, States(states.modes[0], states.resolution))
         turns = (float(record.kind == "wave"),) * len(rough.turns)

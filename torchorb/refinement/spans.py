@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.closing import corrected
-from torchorb.ends.cycle_solving import closed_by
 from torchorb.ends.motions import Motion
+from torchorb.ends.periodic_problem import closed_by
 from torchorb.ends.routes import solved_system
 from torchorb.ends.segments import Effort, Inspection, problem_on, settle, start_of
 from torchorb.ends.spans import Span, spare_dimensions, structure_bonus

@@ -211,6 +211,11 @@ class Space(ABC):
         gaps = torch.stack([self.norm(self.act(g, modes) - modes).max() for g in operations])
         return list(compress(operations, (gaps <= tolerance * self.norm(modes).max()).tolist()))
 
+    def distances(self, target: Tensor, states: Tensor) -> Tensor:
+        """The distance that `align` gives, for each of (count, modes) states."""
+        copies = torch.stack([self.act(g, states) for g in closure(self.identity, self.generators)])
+        return self.norm(self.wrapped(copies - target)).amin(0)
+
     def fixes(self, operation: Operation, modes: Tensor, tolerance: float = 1e-6) -> bool:
         return bool(self.fixing([operation], modes, tolerance))
 

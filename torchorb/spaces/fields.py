@@ -25,6 +25,7 @@ Action = tuple[np.ndarray, np.ndarray, np.ndarray]
 """(g u)[k] = factor[k] * u[index[k]], conjugated first where flagged: index, flag, factor."""
 Pairs = tuple[tuple[int, int], ...]
 _PHASE_SAMPLES = 16
+_SHIFTS_AT_ONCE = 2**20  # bounds the memory that trying translations takes
 
 
 class ModeLayout(Protocol):
@@ -203,19 +204,36 @@ class FieldSpace(Space):
         quarter, angle = self._quarter_turn(modes), 2 * math.pi * shift[..., None]
         return modes + angle.sin() * quarter + (1 - angle.cos()) * self._quarter_turn(quarter)
 
-    def fitting_shift(self, target: Tensor, modes: Tensor) -> np.ndarray:
+    def _fitting_shifts(self, target: Tensor, modes: Tensor) -> np.ndarray:
+        """For (batch, count, modes) states, one shift for each member: (batch, axes)."""
+
         def overlap(other: Tensor) -> np.ndarray:
-            total = (target.conj() * other).reshape(-1, modes.shape[-1]).sum(0)
-            return total.cpu().numpy() * self.layout.multiplicity
+            return (target.conj() * other).sum(1).cpu().numpy() * self.layout.multiplicity
 
         numbers, terms = self.layout.numbers, overlap(modes)
         samples = [4 * max(self.resolution)] * len(self.resolution) + [_PHASE_SAMPLES]
         if self.pairs:
             quarter = self._quarter_turn(modes)
             cosine, sine = -overlap(self._quarter_turn(quarter)), overlap(quarter)
-            terms = np.r_[terms - cosine, (cosine - 1j * sine) / 2, (cosine + 1j * sine) / 2]
+            terms = np.c_[terms - cosine, (cosine - 1j * sine) / 2, (cosine + 1j * sine) / 2]
             numbers = np.c_[np.tile(numbers, (3, 1)), np.repeat([0, 1, -1], len(numbers))]
-        return _best_shift(numbers, terms, list(self.translation_axes), np.array(samples))
+        shifts, axes = np.zeros((len(terms), numbers.shape[1])), list(self.translation_axes)
+        grid = np.array(samples)[axes]
+        count = math.ceil(len(terms) * grid.prod() / _SHIFTS_AT_ONCE)
+        for rows in np.array_split(np.arange(len(terms)), min(count, len(terms))) if axes else ():
+            shifts[rows[:, None], axes] = _best_shifts(numbers[:, axes], terms[rows], grid)
+        return shifts
+
+    def fitting_shift(self, target: Tensor, modes: Tensor) -> np.ndarray:
+        pair = (each.reshape(1, -1, each.shape[-1]) for each in (target, modes))
+        return self._fitting_shifts(*pair)[0]
+
+    def distances(self, target: Tensor, states: Tensor) -> Tensor:
+        copies = torch.cat([self.act(g, states) for g in closure(self.identity, self.generators)])
+        shifts = torch.from_numpy(self._fitting_shifts(target, copies[:, None])).to(states.device)
+        for axis in self.translation_axes:
+            copies = self.translate(copies, shifts[:, axis], axis)
+        return self.norm(copies - target).view(-1, len(states)).amin(0)
 
     def period_counts(self, modes: Tensor, tolerance: float = 1e-6) -> list[int]:
         sizes, _ = self._sizes(modes)
@@ -254,25 +272,26 @@ class FieldSpace(Space):
         return isotropy.mirror_moves(self, modes, symmetries)
 
 
-def _best_shift(
-    numbers: np.ndarray, overlap: np.ndarray, axes: list[int], samples: np.ndarray
-) -> np.ndarray:
-    """The shift a, zero off `axes`, that maximises Re Σ overlap[k] exp(2πi k·a)."""
-    shift = np.zeros(numbers.shape[1])
-    moving = numbers[:, axes].any(axis=1) & (abs(overlap) > 1e-14 * abs(overlap).max())
-    if not moving.any():
-        return shift
-    overlap, numbers, samples = overlap[moving], numbers[moving][:, axes], samples[axes]
-    spectrum = np.zeros(samples, dtype=complex)
-    np.add.at(spectrum, tuple(numbers.T), overlap)
-    fit = np.fft.ifftn(spectrum).real
+def _best_shifts(numbers: np.ndarray, overlaps: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """For each row of overlaps, the shift a that maximises Re Σ overlap[k] exp(2πi k·a).
+
+    The best of a grid with so many samples along each axis starts Newton's method.
+    """
+    sizes = abs(overlaps)
+    moves = numbers.any(axis=1) & (sizes > 1e-14 * sizes.max(1, keepdims=True))
+    overlaps, numbers = (overlaps * moves)[:, moves.any(0)], numbers[moves.any(0)]
+    spectra = np.zeros((len(overlaps), *samples), dtype=complex)
+    np.add.at(spectra, (np.arange(len(overlaps))[:, None], *numbers.T), overlaps)
+    fits = np.fft.ifftn(spectra, axes=range(1, spectra.ndim)).real.reshape(len(overlaps), -1)
     # Of several equally good shifts, take the smallest.
-    first = np.flatnonzero(fit >= fit.max() - 1e-9 * abs(fit).max())[0]
-    best = np.array(np.unravel_index(first, fit.shape)) / samples
-    k = 2 * np.pi * numbers
+    first = (fits >= (fits.max(1) - 1e-9 * abs(fits).max(1))[:, None]).argmax(1)
+    best, k = np.stack(np.unravel_index(first, samples), 1) / samples, 2 * np.pi * numbers
     for _ in range(5):
-        terms = overlap * np.exp(1j * k @ best)
-        step = np.linalg.lstsq((k.T * terms.real) @ k, k.T @ terms.imag, rcond=1e-10)[0]
-        best -= step.clip(-1 / samples, 1 / samples)
-    shift[axes] = best
-    return shift
+        terms = overlaps * np.exp(1j * best @ k.T)
+        curvatures, slopes = (k.T * terms.real[:, None]) @ k, (terms.imag @ k)[..., None]
+        if len(samples) == 1:  # a tenth of the cost of the pseudo-inverse
+            steps = np.divide(slopes, curvatures, out=0 * slopes, where=curvatures != 0)
+        else:
+            steps = np.linalg.pinv(curvatures, 1e-10, hermitian=True) @ slopes
+        best -= steps[..., 0].clip(-1 / samples, 1 / samples)
+    return best
