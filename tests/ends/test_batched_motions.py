@@ -175,3 +175,21 @@ def test_the_arithmetic_is_on_the_chosen_device(cycle, wave):
         for each, other in zip(found, on_host, strict=True):
             assert each.u == pytest.approx(other.u, abs=1e-12)
             assert each.splitting().values[:3] == pytest.approx(other.splitting().values[:3])
+
+
+def test_a_parameter_that_breaks_a_symmetry_frees_the_end_from_its_subspace():
+    def lifted(u, lift):
+        x, y, z = u.unbind(-1)
+        growth = 1 - x * x - y * y
+        return torch.stack([growth * x - 2 * y, growth * y + 2 * x, lift - z], -1)
+
+    def through(symmetry):
+        system = torchorb.ODE(lifted, 3, {"lift": 0.0}, symmetries=[symmetry])
+        (flat,) = torchorb.cycles(system, guess=circle(1.0, 0.0, 2.0))
+        return corrected([flat] * 2, beside(flat, lift=[0.0, 0.05]), None, afresh=True)
+
+    flat, raised = through([1, 1, -1])
+    assert [flat.u[2], raised.u[2]] == pytest.approx([0, 0.05], abs=1e-11)
+    # Half a lap closes under this one, which no raised cycle does.
+    flat, raised = through([-1, -1, -1])
+    assert flat.period == pytest.approx(np.pi / 2) and raised is None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -20,13 +21,15 @@ from torchorb.equations.truncation import Missed
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.solvers.steady import roots_near
+from torchorb.spaces.actions import act_each, act_linearly
 from torchorb.spaces.base import Resolution, Resolved, States, finest
 from torchorb.spaces.stabilizers import stabilizers
-from torchorb.symmetry.operations import Generators
+from torchorb.symmetry.operations import Generators, Operation
 
 _AT_REST = 1e-6  # of the pace of the largest scales; aliasing can push a state along that fast
 _RESOLVED = 1e-9  # an end with a smaller error gains nothing from a finer grid
 _WAVE_SYMMETRY, _CYCLE_SYMMETRY = 1e-9, 1e-8  # how nearly an exact solution keeps its symmetries
+_ANY_SHIFT = 0.382  # of the domain: no pattern repeats after this
 _LINEAR = 1e-4  # a Newton step this short errs no more than the difference quotient made of it
 _LEASH = 0.1  # of a state: a longer move in one step may be a jump to another solution
 _SHORTEST_STEP = 1e-3  # of the whole change of parameters
@@ -108,6 +111,43 @@ def _find_isotropies(ends: Sequence[Motion]) -> None:
             end.facts.isotropy = isotropy
 
 
+def _commute(
+    ends: Sequence[Motion], systems: Sequence[System], operations: Sequence[Operation]
+) -> np.ndarray:
+    """Whether f(g u) = g f(u) at the marked states of ends of one layout, for each one's g, about
+    as nearly at its new system's parameters as at its old ones. Aliasing makes neither exact.
+    """
+    resolution = ends[0].resolution
+    space, marked = systems[0].space(resolution), torch.stack([end.marked for end in ends])
+    pairs = States(torch.stack([marked, act_each(space, operations, marked)], 1), resolution)
+    both = systems, [end.system for end in ends]
+    f = torch.stack([own[0].rhs(pairs, sweep_over(own).named()) for own in both], 1)
+    new, old = space.norm(f[:, :, 1] - act_linearly(space, operations, f[:, :, 0])).unbind(1)
+    scale = space.norm(f[:, 0, 0]) + space.norm(marked)
+    return (new <= 10 * old + _WAVE_SYMMETRY * scale).numpy()
+
+
+def _within_symmetries(ends: Sequence[Motion], systems: Sequence[System]) -> list[Motion | None]:
+    """For ends of one `_kind`. A parameter may break a symmetry. An end that it only fixed is then
+    solved for in the whole space, and one that closes or travels by it is lost.
+    """
+    first, closings = ends[0], list[Sequence[Operation]]()
+    if isinstance(first, Cycle) and first.operation.key != first.system.space().identity.key:
+        closings = [[cast(Cycle, end).operation for end in ends]]
+    elif isinstance(first, Wave):
+        axes = np.flatnonzero(first.turns).tolist()
+        closings = [[first.system.space().step(axis, _ANY_SHIFT)] * len(ends) for axis in axes]
+    fixing = [[g] * len(ends) for g in first.facts.isotropy or ()]
+    closes, is_fixed = (
+        np.all([np.ones(len(ends), bool), *(_commute(ends, systems, each) for each in kind)], 0)
+        for kind in (closings, fixing)
+    )
+    return [
+        None if not exists else end if keeps else replace(end, facts=Facts(()))
+        for end, exists, keeps in zip(ends, closes, is_fixed, strict=True)
+    ]
+
+
 def _kind(end: Motion) -> Hashable:
     """Equal for ends that solve the same equations, apart from their parameters and shifts."""
     if isinstance(end, Wave):
@@ -125,16 +165,24 @@ def _corrected(
 ) -> list[Motion | None]:
     _find_isotropies(ends)
 
+    def keys(some: Sequence[Motion | None]) -> list[Hashable]:
+        return [end and (own.reference, _kind(end)) for end, own in zip(some, systems, strict=True)]
+
+    kept = by_groups(
+        keys(ends), lambda rows: _within_symmetries(picked(ends, rows), picked(systems, rows))
+    )
+
     def alike(rows: list[int]) -> Sequence[Motion | None]:
-        some, own, first = picked(ends, rows), picked(systems, rows), ends[rows[0]]
+        some, own, first = picked(kept, rows), picked(systems, rows), kept[rows[0]]
+        if first is None:
+            return some
         grid = finest(resolution or first.resolution, first.resolution)
         field = own[0].field(grid, cast(Generators, first.facts.isotropy), device)
         if isinstance(first, Cycle):
             return corrected_cycles(cast(list[Cycle], some), own, field, settled)
         return _corrected_waves(cast(list[Wave], some), own, field)
 
-    pairs = zip(ends, systems, strict=True)
-    return by_groups([(system.reference, _kind(end)) for end, system in pairs], alike)
+    return by_groups(keys(kept), alike)
 
 
 def corrected(

@@ -26,8 +26,8 @@ from torchorb.errors import InputError
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
-from torchorb.spaces.actions import act_each, composed, power, pulled_back
-from torchorb.spaces.base import Resolution, Space, States, finest
+from torchorb.spaces.actions import act_each, act_linearly, composed, power, pulled_back
+from torchorb.spaces.base import Resolution, States, finest
 from torchorb.symmetry.operations import Generators, Operation
 
 JACOBIAN_ENTRIES = 2**24
@@ -380,7 +380,7 @@ class Cycle(Motion):
             mesh, x = mesh_of(curves), field.adopt(curves)
             columns = field.unpack(floquet.flow_derivative(field, mesh, x, free).mT)
             inverses = [power(end.operation, -1) for end in ends[part]]
-            monodromy = field.pack(_act_linearly(field.space, inverses, columns)).mT
+            monodromy = field.pack(act_linearly(field.space, inverses, columns)).mT
             tangents, periods = _along_cycle(field, x, free), mesh.edges[:, -1].cpu().numpy()
             results += splittings(monodromy, tangents, periods, field.unpack, resolution)
         return results
@@ -405,14 +405,6 @@ def _along_cycle(field: VectorField, x: Tensor, free: Free) -> Tensor:
     flow, first = field.rhs(x[:, :1], free), x[:, :1]
     tangents = group_tangents(field, x[:, 0]) / first.norm(dim=-1, keepdim=True)
     return torch.cat([flow / flow.norm(dim=-1, keepdim=True), tangents], dim=1)
-
-
-def _act_linearly(space: Space, operations: Sequence[Operation | None], rows: Tensor) -> Tensor:
-    """On (batch, count, modes) directions, which whole turns of angles do not move."""
-    if not space.angles:
-        return act_each(space, operations, rows)
-    images = act_each(space, operations, torch.nn.functional.pad(rows, (0, 0, 1, 0)))
-    return images[:, 1:] - images[:, :1]
 
 
 def states_at(ends: Sequence[Motion], times: Tensor) -> States:
@@ -463,7 +455,7 @@ def _placed_linearisations(
     if any(placements):
         leaving = torch.stack([each.leaving for each in found])
         parts = [vectors.flatten(1, 2), leaving, torch.stack([each.normals for each in found])]
-        images = _act_linearly(system.space(resolution), placements, torch.cat(parts, dim=1))
+        images = act_linearly(system.space(resolution), placements, torch.cat(parts, dim=1))
         flat, leaving, normals = images.split([each.shape[1] for each in parts], dim=1)
         vectors = flat.view_as(vectors)
         found = [

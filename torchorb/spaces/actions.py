@@ -65,3 +65,11 @@ def act_each(space: Space, operations: Sequence[Operation | None], modes: Tensor
                 part = space.translate(part, amounts.view(-1, *[1] * (modes.ndim - 2)), axis)
         images[rows] = space.act(own[0], part)
     return images
+
+
+def act_linearly(space: Space, operations: Sequence[Operation | None], rows: Tensor) -> Tensor:
+    """On (batch, count, modes) directions, which whole turns of angles do not move."""
+    if not space.angles:
+        return act_each(space, operations, rows)
+    images = act_each(space, operations, torch.nn.functional.pad(rows, (0, 0, 1, 0)))
+    return images[:, 1:] - images[:, :1]
