@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchorb.ends.base import End
 from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, dense_spectra, spectrum
-from torchorb.equations.base import System, VectorField
+from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.sweeps import common
 from torchorb.equations.truncation import Missed
 from torchorb.errors import InputError
@@ -250,16 +250,27 @@ def followed(state: Equilibrium, system: System, device: torch.device = CPU) -> 
     return state
 
 
-def reach(field: VectorField, state: Resolved, direction: Tensor, rate: float) -> float:
-    """How far along a direction the linearisation holds. This finds the scale of a system."""
-    x = field.adopt(state)
-    has_changed = field.nonlinearity(x, direction, rate)
-    high = next((float(e) for e in range(-12, 13, 3) if has_changed(10.0**e)), None)
-    if high is None:
-        return max(float(x.norm()), 1.0)
+def reach(
+    field: VectorField, x: Tensor, directions: Tensor, rates: Tensor, free: Free = FIXED
+) -> Tensor:
+    """How far from (batch, size) states the linearisation holds. This finds a system's scale.
+
+    The result is (batch, count), in multiples of the (batch, count, size) directions.
+    """
+    count = directions.shape[1]
+    x, rates = x.repeat_interleave(count, 0), rates.repeat_interleave(count)
+    free = {name: values.repeat_interleave(count) for name, values in free.items()}
+    has_changed = field.nonlinearity(x[:, None], directions.flatten(0, 1)[:, None], rates, free)
+    decades = torch.full_like(rates, torch.inf)
+    for decade in range(-12, 13, 3):
+        has_ended = has_changed(10 ** decades.clamp_max(decade))
+        decades = decades.clamp_max(decade).where(has_ended, decades)
+        if has_ended.all():  # host read
+            break
+    is_linear, decades = decades.isinf(), decades.nan_to_num(0, 0)
     for step in (1.5, 0.75, 0.375, 0.19):
-        high -= step * has_changed(10 ** (high - step))
-    return 10**high
+        decades = (decades - step).where(has_changed(10 ** (decades - step)), decades)
+    return x.norm(dim=1).clamp_min(1).where(is_linear, 10**decades).view(-1, count)
 
 
 def natural_size(state: End) -> float:
@@ -272,7 +283,10 @@ def natural_size(state: End) -> float:
     directions = torch.tensor(
         np.vstack([leading.vectors[:count].real, leading.vectors[:count].real.sum(0)])
     )
-    return 8 * min(reach(field, state, v, rate) * float(field.length(v)) for v in directions)
+    multiples = reach(
+        field, field.adopt(state)[None], directions[None], directions.new_tensor([rate])
+    )
+    return 8 * float((multiples * field.length(directions)).min())
 
 
 def polish_ends(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchorb.errors import InputError
+from torchorb.integrate.trajectories import Limits, Trajectories
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
 from torchorb.runtime.devices import CPU
@@ -378,8 +379,13 @@ class VectorField(ABC):
         return None
 
     @abstractmethod
-    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
-        """Tells whether A, a distance from x (size,), has changed by a few % of a typical rate."""
+    def nonlinearity(
+        self, x: Tensor, direction: Tensor, rate: Tensor, free: Free = FIXED
+    ) -> Callable[[Tensor], Tensor]:
+        """Tells whether A has changed by a few % of a typical rate, a distance from x.
+
+        States and directions are (batch, 1, size); rates, distances and answers are (batch,).
+        """
 
     @abstractmethod
     def integrate(
@@ -395,6 +401,12 @@ class VectorField(ABC):
         Each member has its own steps, and stops at `radius` from its start. Without a radius all
         take the same steps, so that their differences are smooth. Times not reached hold NaN.
         """
+
+    def follow(
+        self, x: Tensor, limits: Limits, free: Free = FIXED, is_backward: bool = False
+    ) -> Trajectories:
+        """The trajectories from (batch, size) states, at the times that suit the integrator."""
+        raise NotImplementedError
 
 
 def _finite(name: str, value: float) -> float:

@@ -121,8 +121,10 @@ class MovingFrame(VectorField):
     def coarse_size(self) -> int:
         return self._at_rest.coarse_size()
 
-    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
-        return self._at_rest.nonlinearity(x, direction, rate)
+    def nonlinearity(
+        self, x: Tensor, direction: Tensor, rate: Tensor, free: Free = FIXED
+    ) -> Callable[[Tensor], Tensor]:
+        return self._at_rest.nonlinearity(x, direction, rate, free)
 
     def integrate(
         self,

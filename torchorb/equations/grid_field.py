@@ -12,6 +12,8 @@ from torch import Tensor
 from torchorb.equations.base import FIXED, Free, VectorField
 from torchorb.integrate import etdrk4
 from torchorb.integrate.etdrk4 import Semilinear
+from torchorb.integrate.trajectories import Limits, Trajectories
+from torchorb.runtime.batched import per_member
 from torchorb.runtime.uploads import constant
 from torchorb.spaces.fields import FieldSpace
 
@@ -127,16 +129,23 @@ class GridField(VectorField):
     def slowest_uncoupled(self) -> float:
         return float(self._host_rates[self.coarse_size() :].min(initial=np.inf))
 
-    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
-        units = self._component_units((x + 1e-6 * x.norm() * direction)[None, None], FIXED)
+    def nonlinearity(
+        self, x: Tensor, direction: Tensor, rate: Tensor, free: Free = FIXED
+    ) -> Callable[[Tensor], Tensor]:
+        size = torch.linalg.vector_norm
+        units = self._component_units(x + 1e-6 * size(x, dim=2, keepdim=True) * direction, free)
         weights = 1 if units is None else 1 / units
+        probe = direction / size(weights * direction, dim=2, keepdim=True)
 
-        def response(distance: float) -> Tensor:
-            along = self.linearize((x + distance * direction)[None, None])
-            return weights * along.tangent(direction[None, None] / (weights * direction).norm())
+        def response(at: Tensor) -> Tensor:
+            return weights * self.linearize(at, free).tangent(probe)
 
-        before = response(0.0)
-        return lambda distance: not (response(distance) - before).norm() < 0.25 * rate
+        def has_changed(distance: Tensor) -> Tensor:
+            change = response(x + per_member(distance) * direction) - before
+            return ~(size(change, dim=(1, 2)) < 0.25 * rate)
+
+        before = response(x)
+        return has_changed
 
     def _semilinear(self, free: Free) -> Semilinear:
         """f as its stiff diagonal and the rest."""
@@ -154,4 +163,10 @@ class GridField(VectorField):
         radius: float = np.inf,
         free: Free = FIXED,
     ) -> Tensor:
-        return etdrk4.at_times(self._semilinear(free), self.rhs, x, times, tolerance, radius, free)
+        return self.follow(x, Limits(float(times[-1]), tolerance, radius, len(times)), free).x
+
+    def follow(
+        self, x: Tensor, limits: Limits, free: Free = FIXED, is_backward: bool = False
+    ) -> Trajectories:
+        assert not is_backward, "damped modes would grow without bound"
+        return etdrk4.follow(self._semilinear(free), self.rhs, x, limits, free)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, VectorField
 from torchorb.integrate import radau
+from torchorb.integrate.trajectories import Limits, Trajectories
 from torchorb.runtime import autodiff, usercode
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
@@ -97,19 +98,23 @@ class OdeField(VectorField):
         largest = torch.where(largest > 0, largest, 1)
         return torch.where(units > 0, torch.maximum(units, _LEAST_UNIT * largest), largest)
 
-    def nonlinearity(self, x: Tensor, direction: Tensor, rate: float) -> Callable[[float], bool]:
+    def nonlinearity(
+        self, x: Tensor, direction: Tensor, rate: Tensor, free: Free = FIXED
+    ) -> Callable[[Tensor], Tensor]:
         """Judged by the leading eigenvalues, which do not depend on the components' units."""
 
-        def eigenvalues(distance: float) -> Tensor:
-            block = self.jacobian((x + distance * direction)[None, None], self.size)[0, 0].cpu()
-            return torch.linalg.eigvals(block.nan_to_num(1e100).clamp(-1e100, 1e100))
+        def eigenvalues(at: Tensor) -> Tensor:
+            blocks = self.jacobian(at, self.size, free)[:, 0].cpu()
+            return torch.linalg.eigvals(blocks.nan_to_num(1e100).clamp(-1e100, 1e100))
 
-        before = eigenvalues(0.0)
-        leading = before[before.real.argsort(descending=True)[:4]]
+        before = eigenvalues(x)
+        leading = before.gather(1, before.real.argsort(descending=True)[:, :4])
+        allowed = 0.05 * leading.abs().maximum(rate.cpu()[:, None])
 
-        def has_changed(distance: float) -> bool:
-            moves = (eigenvalues(distance)[:, None] - leading).abs().amin(0)
-            return bool((moves > 0.05 * leading.abs().clamp_min(rate)).any())
+        def has_changed(distance: Tensor) -> Tensor:
+            after = eigenvalues(x + per_member(distance) * direction)
+            moves = (after[..., None] - leading[:, None]).abs().amin(1)
+            return (moves > allowed).any(1).to(x.device)
 
         return has_changed
 
@@ -122,3 +127,9 @@ class OdeField(VectorField):
         free: Free = FIXED,
     ) -> Tensor:
         return radau.at_times(self.rhs, x, times, tolerance, radius, free)
+
+    def follow(
+        self, x: Tensor, limits: Limits, free: Free = FIXED, is_backward: bool = False
+    ) -> Trajectories:
+        senses = -torch.ones_like(x[:, 0]) if is_backward else None
+        return radau.follow(self.rhs, x, limits, free, senses)[0]

@@ -1,41 +1,85 @@
-"""How far states are from an end."""
+"""How far states are from an end, wherever its symmetries and its own motion may put it."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Cycle, Motion
-from torchorb.ends.recurrences import copies, features
+from torchorb.ends.base import End
+from torchorb.ends.motions import Cycle, Motion, states_at
+from torchorb.ends.recurrences import SHIFT_SAMPLES, copies, features
 from torchorb.ends.segments import mesh_of
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import group_tangents
 
-
-def _landmarks(field: VectorField, end: Motion) -> Tensor:
-    """Times over one period. An ODE's follow its cycle's mesh, which crowds where it jumps."""
-    if field.space.resolution or not isinstance(end, Cycle):
-        return end.phases(48 if field.shift_axes else 192)
-    edges = mesh_of(end.curve).edges[0].numpy()
-    places = np.linspace(0, len(edges) - 1, np.clip(2 * len(edges), 192, 1024), endpoint=False)
-    return torch.from_numpy(np.interp(places, range(len(edges)), edges))
+_PHASES, _PHASES_WITH_SHIFTS, _MOST_PHASES = 192, 48, 1024  # at which a cycle is sampled
+_PAIRS_PER_PASS = 2**21  # of a state and a landmark
 
 
-def distances(field: VectorField, end: Motion, x: Tensor) -> np.ndarray:
-    """From states (..., size) to the nearest copy of any state of an end."""
-    states = field.adopt(end.states(_landmarks(field, end)))
-    targets, _ = copies(field, states)
-    # The samples leave gaps along the end, which its tangents bridge.
-    tangents = [targets.roll(-1, 1) - targets] if end.period else []
-    if tangents:
-        tangents[0][:, -1] = tangents[0][:, -2]
-    if field.shift_axes:
-        tangents.append(copies(field, group_tangents(field, states)[:, 0])[0])
-    own, parts = features(field, field.unpack(x.nan_to_num(1e50))), []
-    for rows in own.flatten(0, -2).split(4096):
-        index = torch.cdist(rows, targets.flatten(0, 1)).argmin(1)
-        gaps = rows - targets.flatten(0, 1)[index]
-        for along in (each.flatten(0, 1)[index] for each in tangents):
-            share = (gaps * along).sum(1) / along.square().sum(1).clamp_min(1e-200)
-            gaps = gaps - share.clamp(-1, 1)[:, None] * along
-        parts.append(gaps.norm(dim=1))
-    return torch.cat(parts).view(x.shape[:-1]).where(x.isfinite().all(-1), torch.nan).numpy()
+def _phases(field: VectorField, ends: Sequence[Motion]) -> Tensor:
+    """(ends, count) times over one period. An ODE's follow its mesh, which crowds at jumps."""
+    meshes = [mesh_of(end.curve).edges[0].numpy() for end in ends if isinstance(end, Cycle)]
+    if field.space.resolution or not meshes:
+        count = _PHASES_WITH_SHIFTS if field.shift_axes else _PHASES
+        return torch.stack([end.phases(count) for end in ends])
+    count = np.clip(2 * max(map(len, meshes)), _PHASES, _MOST_PHASES)
+    places = np.linspace(0, 1, count, endpoint=False)
+    times = [np.interp(places * (len(each) - 1), range(len(each)), each) for each in meshes]
+    return torch.from_numpy(np.stack(times))
+
+
+def states_along(field: VectorField, ends: Sequence[End]) -> Tensor:
+    """(ends, count, size) states over one period of ends of one kind; one, if they have none."""
+    if motions := [end for end in ends if isinstance(end, Motion)]:
+        return field.adopt(states_at(motions, _phases(field, motions)))
+    return field.pack(torch.stack([field.space.adopt(end) for end in ends]))[:, None]
+
+
+class Landmarks:
+    """Samples of the copies of each member's end, and the tangents that bridge the gaps.
+
+    A route chooses among the discrete copies of an equilibrium, so only its translates count.
+    """
+
+    def __init__(self, field: VectorField, ends: Sequence[End]) -> None:
+        self._field, self._is_moving = field, isinstance(ends[0], Motion)
+        states = states_along(field, ends)
+        points, tangents = self._copies(states), []
+        if states.shape[1] > 1:
+            chords = points.diff(dim=2)
+            tangents.append(torch.cat([chords, chords[:, :, -1:]], dim=2))
+        if field.shift_axes:
+            tangents.append(self._copies(group_tangents(field, states)[..., 0, :]))
+        self._points, *self._tangents = (each.flatten(1, 2) for each in (points, *tangents))
+
+    def _copies(self, x: Tensor) -> Tensor:
+        """(members, copies, count, features)."""
+        field = self._field
+        if self._is_moving:
+            return copies(field, x)[0].transpose(0, 1)
+        modes = field.unpack(x)[:, None]
+        for axis in field.shift_axes[:1]:
+            shifts = torch.arange(SHIFT_SAMPLES, dtype=x.dtype, device=x.device) / SHIFT_SAMPLES
+            modes = field.space.translate(modes, shifts[:, None], axis)
+        return features(field, modes)
+
+    def distances(self, x: Tensor, members: Tensor) -> Tensor:
+        """From (rows, count, size) states to the ends of their (rows,) members: (rows, count)."""
+        field, parts = self._field, []
+        rows = max(1, _PAIRS_PER_PASS // (x.shape[1] * self._points.shape[1]))
+        for some, own in zip(x.split(rows), members.split(rows), strict=True):
+            gaps = features(field, field.unpack(some.nan_to_num(1e50, 1e50, -1e50)))
+            nearest = own[:, None], torch.cdist(gaps, self._points[own]).argmin(2)
+            gaps = gaps - self._points[nearest]
+            for along in (each[nearest] for each in self._tangents):
+                share = (gaps * along).sum(2) / along.square().sum(2).clamp_min(1e-200)
+                gaps = gaps - share.clamp(-1, 1)[..., None] * along
+            parts.append(gaps.norm(dim=2))
+        return torch.cat(parts).where(x.isfinite().all(-1), torch.nan)
+
+
+def distances(field: VectorField, end: End, x: Tensor) -> np.ndarray:
+    """From (count, size) states to the nearest copy of any state of one end."""
+    member = torch.zeros(1, dtype=torch.long, device=x.device)
+    return Landmarks(field, [end]).distances(x[None], member)[0].cpu().numpy()

@@ -10,6 +10,7 @@ from torchorb.ends.motions import Motion
 from torchorb.ends.nearness import nearest
 from torchorb.ends.routes import Route
 from torchorb.ends.spans import Span, settling, tail_edges
+from torchorb.guesses.base import Guess
 from torchorb.guesses.distances import distances
 from torchorb.guesses.samples import Samples
 from torchorb.meshes.curves import Curves, as_real
@@ -72,3 +73,9 @@ def span_through(
     values = [system.parameters[name] for name in free]
     curve = Curves.single(States(path(mesh.times()[0]), space.resolution), mesh, values)
     return Span(curve, origin, destination, route.symmetries, float(width))
+
+
+def as_span(guess: Guess, free: tuple[str, ...]) -> Span:
+    route, curve = guess.route, guess.on(guess.elements(), guess.resolution, free)
+    assert isinstance(route.origin, Motion) and isinstance(route.destination, Motion)
+    return Span(curve, route.origin, route.destination, route.symmetries, guess.width)

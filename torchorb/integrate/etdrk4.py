@@ -16,7 +16,14 @@ import torch
 from torch import Tensor
 
 from torchorb.integrate import radau
-from torchorb.integrate.trajectories import Parameters, RightHandSide, of_members
+from torchorb.integrate.trajectories import (
+    Limits,
+    Parameters,
+    RightHandSide,
+    Trajectories,
+    for_each,
+    of_members,
+)
 from torchorb.runtime.batched import Batched, per_member
 from torchorb.spaces.base import Coordinates
 
@@ -142,17 +149,18 @@ def _after_step(
 def _by_exponentials(
     equation: Semilinear,
     starts: Tensor,
-    times: np.ndarray,
-    tolerance: float,
-    radius: float,
+    limits: Limits,
     parameters: Parameters,
     stops_if_stiff: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The states at the times, and which members have a stiff term or blow up."""
-    count, end = len(starts), _INTERVAL * (len(times) - 1)
+    """The states at the output times, and which members have a stiff term or blow up."""
+    count, end = len(starts), _INTERVAL * (limits.samples - 1)
+    durations, radii = for_each(limits.duration, starts), for_each(limits.radius, starts)
+    if (durations == durations[0]).all():  # host read; then one table can serve all
+        durations = durations[:1]
     symbol = equation.symbol.reshape(-1, 1, equation.symbol.shape[-1])
-    steps = float(times[1] - times[0]) / 2 ** np.arange(_MOST_HALVINGS + 1)
-    table = _weights(symbol, starts.new_tensor(steps).view(-1, 1, 1, 1))
+    halvings = torch.arange(_MOST_HALVINGS + 1, device=starts.device)[:, None]
+    table = _weights(symbol, (durations / (limits.samples - 1) / 2**halvings)[..., None, None])
     table = table.expand(-1, -1, count, -1, -1)
     # Modes outside the subspace would only gather aliases and rounding errors.
     generic = torch.arange(2, starts.shape[1] + 2, dtype=starts.dtype, device=starts.device).log()
@@ -163,7 +171,7 @@ def _by_exponentials(
         return equation.term(modes, own) * in_use
 
     # A member writes to the column of its next output time, until it has reached that.
-    result = starts.new_empty(count, len(times) + 1, starts.shape[1])
+    result = starts.new_empty(count, limits.samples + 1, starts.shape[1])
     number = torch.arange(count, device=starts.device)
     result[:, 0], zero, size = starts, torch.zeros_like(number), _largest(u).clamp_min(1e-100)
     now = _Members(number, starts, u, term(u), size, zero, zero, zero, size.isfinite())
@@ -174,8 +182,9 @@ def _by_exponentials(
         u = equation.unpack(x := equation.pack(u))  # rounding would grow out of the subspace
         result[now.number, (now.clock >> _MOST_HALVINGS) + 1] = x[:, 0]
         error = _largest(weights[-1] * ((at_u := term(u)) - at_last_stage))
-        now, is_accepted = _after_step(now, u, at_u, error, tolerance, radius == math.inf)
-        has_escaped = is_accepted & (torch.linalg.vector_norm(x[:, 0] - now.start, dim=1) > radius)
+        now, is_accepted = _after_step(now, u, at_u, error, limits.tolerance, limits.shares_steps)
+        distances = torch.linalg.vector_norm(x[:, 0] - now.start, dim=1)
+        has_escaped = is_accepted & (distances > radii)
         now.is_running.logical_and_((now.clock < end) & ~has_escaped)
         if done % _STEPS_PER_READ:
             continue
@@ -186,32 +195,27 @@ def _by_exponentials(
         if not len(running := is_running.nonzero()[:, 0]):
             break
         if len(running) < len(now):
-            now = now.select(running)
+            now, radii = now.select(running), radii[running]
             own = of_members(parameters, now.number)
-    is_reached = _INTERVAL * torch.arange(len(times), device=starts.device) <= clocks[:, None]
+    is_reached = _INTERVAL * torch.arange(limits.samples, device=starts.device) <= clocks[:, None]
     return result[:, :-1].where(is_reached[..., None], torch.nan), is_stiff
 
 
-def at_times(
-    equation: Semilinear,
-    rhs: RightHandSide,
-    starts: Tensor,
-    times: np.ndarray,
-    tolerance: float,
-    radius: float,
-    parameters: Parameters,
-) -> Tensor:
-    """States (members, times, size) at evenly spaced times; NaN once a member has stopped.
+def follow(
+    equation: Semilinear, rhs: RightHandSide, starts: Tensor, limits: Limits, parameters: Parameters
+) -> Trajectories:
+    """From states (members, size), sampled at evenly spaced times of each member's duration.
 
-    Without a radius all members take the same steps, so that their differences are smooth. With one
-    they are guesses, and a small one whose term proves stiff starts again with implicit steps of
-    `rhs`, which is the whole equation in the coordinates.
+    Trajectories with a radius are guesses, and a small one whose term proves stiff starts again
+    with implicit steps of `rhs`, which is the whole equation in the coordinates.
     """
-    may_change = radius < math.inf and starts.shape[1] <= _IMPLICIT_SIZE
-    x, is_stiff = _by_exponentials(
-        equation, starts, times, tolerance, radius, parameters, may_change
-    )
+    may_change = not limits.shares_steps and starts.shape[1] <= _IMPLICIT_SIZE
+    x, is_stiff = _by_exponentials(equation, starts, limits, parameters, may_change)
+    durations, fractions = for_each(limits.duration, starts), np.linspace(0, 1, limits.samples)
     if may_change and len(stiff := is_stiff.nonzero()[:, 0]):
-        own = of_members(parameters, stiff)
-        x[stiff] = radau.at_times(rhs, starts[stiff], times, tolerance, radius, own)
-    return x
+        own, radii = of_members(parameters, stiff), for_each(limits.radius, starts)[stiff]
+        x[stiff] = radau.at_times(
+            rhs, starts[stiff], fractions, limits.tolerance, radii, own, durations[stiff]
+        )
+    times = durations[:, None] * starts.new_tensor(fractions)
+    return Trajectories(times.where(x[..., 0].isfinite(), torch.nan), x, x[..., :0])

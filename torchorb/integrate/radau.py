@@ -27,6 +27,7 @@ from torchorb.integrate.trajectories import (
     Parameters,
     RightHandSide,
     Trajectories,
+    for_each,
     of_members,
 )
 from torchorb.runtime.batched import Batched
@@ -151,6 +152,8 @@ class _Members(Batched):
     number: Tensor
     start: Tensor
     sense: Tensor
+    duration: Tensor
+    radius: Tensor
     x: Tensor
     t: Tensor
     h: Tensor
@@ -184,7 +187,7 @@ def _attempt(
     change = step.changes[-1]
     excess = (step.error / scale.maximum(change.abs())).amax(1, keepdim=True) / limits.tolerance
     excess = excess.nan_to_num(torch.inf)
-    if limits.radius == math.inf:
+    if limits.shares_steps:
         excess = (excess * now.is_running).nan_to_num(0, torch.inf).max().expand_as(excess)
     is_accepted = (excess <= 1) & now.is_running
     change, t = change.where(is_accepted, 0), torch.addcmul(now.t, now.h, is_accepted)
@@ -192,18 +195,17 @@ def _attempt(
     moved = (x - now.start).abs()
     sizes, length = now.sizes.maximum(moved), now.length
     factor = (_SAFETY * excess.pow(-1 / (_NODES + 1))).clamp(_LEAST_FACTOR, _MOST_FACTOR)
-    h = (now.h * factor).minimum(limits.duration - t)
+    h = (now.h * factor).minimum(now.duration - t)
     is_running = now.is_running & (h > _BLOW_UP * t)
-    is_running &= torch.linalg.vector_norm(moved, dim=1, keepdim=True) < limits.radius
+    is_running &= torch.linalg.vector_norm(moved, dim=1, keepdim=True) < now.radius
     if limits.length < math.inf:
         length = length * (now.sizes / sizes).amin(1, keepdim=True)
         length = length + (change / sizes).abs().amax(1, keepdim=True)
         is_running &= length < limits.length
     accepted = now.accepted + is_accepted
     stiff = now.stiff if step.is_stiff is None else now.stiff + step.is_stiff[:, None] * is_accepted
-    after = _Members(
-        now.number, now.start, now.sense, x, t, h, sizes, length, is_running, accepted, stiff
-    )
+    constants = now.number, now.start, now.sense, now.duration, now.radius
+    after = _Members(*constants, x, t, h, sizes, length, is_running, accepted, stiff)
     return _Attempt(now, step.changes, is_accepted), after
 
 
@@ -235,11 +237,10 @@ def follow(
     parameters: Parameters,
     senses: Tensor | None = None,
 ) -> tuple[Trajectories, Tensor]:
-    """Integrate x' = sense f(x) from states (members, size), with senses (members,) of ±1.
+    """Integrate x' = sense f(x) from states (members, size); senses (members,) of -1 go back.
 
     Also returns which members could go on, as only the number of steps has stopped them.
 
-    Without a radius all members take the same steps, so that their differences are smooth.
     A large system takes explicit steps until a member shows that it is stiff.
     """
     zero = torch.zeros_like(starts[:, :1])
@@ -250,10 +251,14 @@ def follow(
     sizes = sizes.expand_as(starts).clamp_min(1e-100)
     h = (0.1 * sizes / first.velocity[:, 0].abs()).amin(1, keepdim=True)
     is_running = h > 0
-    h = h.where(is_running, limits.duration).clamp_max(0.1 * limits.duration)
-    h = h.min().expand_as(h) if limits.radius == math.inf else h
+    duration, radius = (
+        for_each(each, starts)[:, None] for each in (limits.duration, limits.radius)
+    )
+    h = h.where(is_running, duration).minimum(0.1 * duration)
+    h = h.min().expand_as(h) if limits.shares_steps else h
     number, count = torch.arange(len(starts), device=starts.device)[:, None], zero.long()
-    now = _Members(number, starts, sense, starts, zero, h, sizes, zero, is_running, count, count)
+    constants = number, starts, sense, duration, radius
+    now = _Members(*constants, starts, zero, h, sizes, zero, is_running, count, count)
     attempts, is_implicit = [], starts.shape[1] <= _ALWAYS_IMPLICIT
     for done in range(1, limits.steps + 1):
         attempt, now = _attempt(f, now, limits, is_implicit)
@@ -279,7 +284,7 @@ def at_times(
     starts: Tensor,
     times: np.ndarray,
     tolerance: float,
-    radius: float,
+    radius: float | Tensor,
     parameters: Parameters,
     senses: Tensor | None = None,
 ) -> Tensor:

@@ -23,10 +23,11 @@ def of_members(parameters: Parameters, members: Tensor) -> Parameters:
 class Limits:
     """How far and how accurately to integrate. A member stops at the first limit that it meets."""
 
-    duration: float
+    duration: float | Tensor
+    """One for all, or (members,); so too the radius."""
     tolerance: float
     """The relative error of one step."""
-    radius: float = math.inf
+    radius: float | Tensor = math.inf
     """The distance from its start at which a member has escaped."""
     samples: int = 2
     """How many evenly spaced times to report, for an integrator that does not report its steps."""
@@ -40,6 +41,16 @@ class Limits:
     """Of the path, with each component in units of its size."""
     steps: int = 2000
 
+    @property
+    def shares_steps(self) -> bool:
+        """Without a radius all members take the same steps, so their differences are smooth."""
+        return not isinstance(self.radius, Tensor) and self.radius == math.inf
+
+
+def for_each(limit: float | Tensor, starts: Tensor) -> Tensor:
+    """A limit for each of (members, size) starts: (members,)."""
+    return torch.zeros_like(starts[:, 0]) + limit
+
 
 @dataclass(frozen=True)
 class Trajectories(Batched):
@@ -50,7 +61,7 @@ class Trajectories(Batched):
     x: Tensor
     """(members, samples, size)."""
     velocity: Tensor
-    """Shaped like x."""
+    """Shaped like x. From ETDRK4 its last axis is empty: stiff modes make f a poor slope."""
 
     def counts(self) -> Tensor:
         """How many samples each member has; one, if its start is not finite."""

@@ -10,11 +10,10 @@ from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import Route, routes_between
 from torchorb.equations.base import System
 from torchorb.equations.sensitivity import parameter_scales
-from torchorb.guesses.aiming import MAX_AIMED_SIZE, aimed_sources
 from torchorb.guesses.base import Guess, Source
 from torchorb.guesses.blends import blend, plain_blend
 from torchorb.guesses.seeds import random_bumps
-from torchorb.guesses.shooting import trajectories
+from torchorb.guesses.shooting import MAX_AIMED_SIZE, shootings_for
 from torchorb.refinement.decide import Cause
 from torchorb.refinement.loop import Refiner, Screened
 from torchorb.refinement.observer import Tag
@@ -45,11 +44,8 @@ def _rounds(request: Request, route: Route, free: tuple[str, ...]) -> Iterator[l
     plan: list[tuple[Source, list[Route]]] = []
     if not is_loop:
         plan.append((plain_blend, [r for r in routes if r is not route and r.symmetries]))
-    if route.origin.resolution:
-        plan += [(trajectories, [each]) for each in routes]
-    else:
-        aimed = [(source, [each]) for each in routes for source in aimed_sources(each, bool(free))]
-        plan += sorted(aimed, key=lambda pair: pair[0].width)
+    shootings = [(source, [each]) for each in routes for source in shootings_for(each, bool(free))]
+    plan += sorted(shootings, key=lambda pair: pair[0].width)
     if is_loop or (free and not route.origin.resolution):
         plan.append((random_bumps, routes))
     random = np.random.default_rng(0)

@@ -13,8 +13,8 @@ from torchorb.ends.routes import Route
 from torchorb.ends.spans import Span, confinement, routes_for, spare_dimensions
 from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples
-from torchorb.guesses.truncated import span_through
-from torchorb.guesses.voyages import voyages
+from torchorb.guesses.shooting import shots_for
+from torchorb.guesses.truncated import as_span, span_through
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
@@ -22,8 +22,6 @@ from torchorb.refinement.span_orbits import span_of
 from torchorb.refinement.spans import SpanRefiner, Verdict
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import describe
-
-_GUESSES = 4
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ def _blend(origin: Motion, destination: Motion, free: tuple[str, ...]) -> Span:
 def _own_guesses(routes: list[Route], free: tuple[str, ...]) -> Iterator[Span]:
     random = np.random.default_rng(0)
     for route in sorted(routes, key=lambda route: spare_dimensions(route, len(free)) < 0):
-        yield from voyages(route, free, _GUESSES, random)
+        yield from (as_span(guess, free) for guess in shots_for([route], free, [random])[0])
 
 
 def connect(request: MovingRequest, settings: Settings, observer: Observer) -> Orbit:

@@ -19,9 +19,8 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
-from torchorb.guesses.fans import Fan, Manifold
 from torchorb.guesses.seeds import KINDS, SEEDED_SECTIONS, Seeder
-from torchorb.guesses.shooting import Shots, closest_approaches, shoot, unstable_weights
+from torchorb.guesses.shooting import SharedShots, Shooting
 from torchorb.refinement.settings import footprint
 from torchorb.studies.search.records import MemberRecord
 from torchorb.symmetry.operations import Generators, describe
@@ -46,29 +45,21 @@ class Plan:
     seed: int
     seeds: int
     free: int
-    _shots: dict[str, Shots | None] = field(default_factory=dict)
-    _fans: dict[str, Fan] = field(default_factory=dict)
-    _cuts: dict[int, list[Guess]] = field(default_factory=dict)
+    _shots: dict[str, SharedShots] = field(default_factory=dict)
+    _cuts: dict[int, Sequence[Guess]] = field(default_factory=dict)
     _seeders: dict[int, Seeder] = field(default_factory=dict)
 
-    def _trajectories(self, index: int) -> list[Guess]:
+    def _trajectories(self, index: int) -> Sequence[Guess]:
         route = self.routes[index]
         if index in self._cuts:
             return self._cuts[index]
         source = f"{route.origin.label} {describe(route.symmetries)}"
         random = np.random.default_rng([self.seed, zlib.crc32(source.encode())])
-        # Shots are shared by all destinations, so they must not depend on this one.
-        loop, count = Route(route.origin, route.origin, route.symmetries), min(4 * self.seeds, 128)
-        if route.origin.resolution:
-            if source not in self._shots:
-                self._shots[source] = shoot(loop, count, random)
-            shots = self._shots[source]
-            guesses = closest_approaches(route, shots, self.seeds, SEEDED_SECTIONS) if shots else []
-        else:
-            if source not in self._fans:
-                weights = unstable_weights(Manifold(loop).dimension, count, random)
-                self._fans[source] = Manifold(loop).fan(weights, np.zeros((len(weights), 0)))
-            guesses = Manifold(route).nearest(self._fans[source], self.seeds)
+        if source not in self._shots:
+            self._shots[source] = SharedShots(route, min(4 * self.seeds, 128), random)
+        guesses = self._shots[source].guesses(
+            route, Shooting(count=self.seeds, sections=SEEDED_SECTIONS)
+        )
         return self._cuts.setdefault(index, guesses)
 
     @cached_property
@@ -99,7 +90,8 @@ class Plan:
     def guess(self, member: Planned) -> Guess | None:
         """None where no trajectory came near the destination, or the blend would be a point."""
         if member.kind == "trajectory":
-            return next(iter(self._trajectories(member.route)[member.rank :]), None)
+            guesses = self._trajectories(member.route)
+            return guesses[member.rank] if member.rank < len(guesses) else None
         seeder = self._seeders.setdefault(member.route, Seeder(self.routes[member.route]))
         if member.kind != "plain":
             random = np.random.default_rng([self.seed, member.number])

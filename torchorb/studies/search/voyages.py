@@ -13,7 +13,9 @@ from torchorb.ends.nearness import passing
 from torchorb.ends.routes import Route, inside
 from torchorb.ends.spans import Span, routes_for, spare_dimensions
 from torchorb.equations.base import System
-from torchorb.guesses.voyages import voyages
+from torchorb.guesses.base import Guess
+from torchorb.guesses.shooting import Shooting, shots_for
+from torchorb.guesses.truncated import as_span
 from torchorb.refinement.orbit import Orbit, curve_of
 from torchorb.studies.moving import obstacle
 from torchorb.studies.search.records import MemberRecord
@@ -34,7 +36,7 @@ class Voyages:
     free: tuple[str, ...] = ()
     first_member: int = 0
     first_route: int = 0
-    _spans: dict[int, list[Span]] = field(default_factory=dict)
+    _spans: dict[int, Sequence[Guess]] = field(default_factory=dict)
 
     def records(self) -> list[MemberRecord]:
         """Before anything is known of them."""
@@ -54,8 +56,10 @@ class Voyages:
         if index not in self._spans:
             name = f"{record.origin} {record.destination} {record.symmetry}"
             random = np.random.default_rng([self.seed, zlib.crc32(name.encode())])
-            self._spans[index] = voyages(self.routes[index], self.free, self.ranks, random)
-        return next(iter(self._spans[index][rank:]), None)
+            shooting = Shooting(count=self.ranks)
+            self._spans[index] = shots_for([self.routes[index]], self.free, [random], shooting)[0]
+        guesses = self._spans[index]
+        return as_span(guesses[rank], self.free) if rank < len(guesses) else None
 
 
 def plan_voyages(

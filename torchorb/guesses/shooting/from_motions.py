@@ -1,0 +1,133 @@
+"""The unstable manifolds on routes that have a wave or a cycle as an end."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.ends.motions import linearise
+from torchorb.ends.routes import Route
+from torchorb.guesses.distances import Landmarks, states_along
+from torchorb.guesses.shooting.aims import Aiming
+from torchorb.guesses.shooting.manifolds import Effort, Manifold, Shots
+from torchorb.integrate.trajectories import Limits
+from torchorb.symmetry.operations import Generators, Matrix
+
+_MOST_LAP_GROWTH = 12  # e-foldings; a smaller first step would drown in the cycle's own error
+
+
+class MotionManifold(Manifold):
+    """Shots leave the origin's marked state, and may arrive at any copy of the destination.
+
+    Round a cycle the manifold is a tube, and the first steps cover one lap's growth.
+    """
+
+    effort = Effort(rounds=3, shots=64, samples=1000, narrowing=0.2, guesses=4, too_far=0.5)
+    growth = 1.4  # ends that move have finer detail than the equilibria that chose the first grid
+    _FIRST_DISTANCE, _WELL_AWAY = 0.02, 0.3  # of the size
+    _ESCAPE = 30  # times the ends' extent and distance
+    _GROWTH, _DECAY, _LATE_GROWTH = 12, 5, 10  # e-foldings, that make up the duration
+    _SAMPLES_PER_EXTENT, _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 300, 3000
+    _PDE_TOLERANCE, _ODE_TOLERANCE = 1e-5, 1e-7
+    _STRIDE = 4  # of the samples that tell whether a shot has left
+
+    def __init__(
+        self, routes: Sequence[Route], device: torch.device, is_backward: bool = False
+    ) -> None:
+        super().__init__(routes, device, is_backward)
+        self._periods = self.tensor(
+            [[getattr(r.origin, "period", 0), getattr(r.destination, "period", 0)] for r in routes]
+        )
+        self._rate = self.tensor(self.rates[:, 0].real)
+        self._states = [states_along(self.field, ends) for ends in (self.left, self.aimed_at)]
+        extents = [(each - each[:, :1]).norm(dim=2).amax(1) for each in self._states]
+        sliding = self.ends[:, 0].norm(dim=1) * bool(self.field.shift_axes)
+        self._extent = torch.stack([*extents, sliding]).amax(0)
+        members = torch.arange(len(routes), device=device)
+        self._apart = self.landmarks.distances(self._states[0], members).amin(1)
+
+    @staticmethod
+    def linearise(ends: Sequence[Any], symmetries: Generators) -> None:
+        linearise(ends, symmetries)
+
+    @property
+    def aiming(self) -> Aiming:
+        return Aiming(self.rates.shape[1], has_laps=bool(getattr(self.left[0], "period", 0)))
+
+    @cached_property
+    def _size(self) -> Tensor:
+        """The least of the ends' extent and their distance, leaving out one that is zero."""
+        size = self._extent.where(self._extent > 0, torch.inf)
+        size = size.minimum(self._apart.where(self._apart > 1e-3 * self._extent, torch.inf))
+        is_zero = ~self.ends[:, 0].any(1) & (self._periods[:, 0] == 0)
+        return size.minimum(10 * self.linear_range).where(is_zero, size) if is_zero.any() else size
+
+    @cached_property
+    def first_distances(self) -> Tensor:
+        return self._FIRST_DISTANCE * self._size[:, None] / self.axes.norm(dim=2).amax(1, True)
+
+    def _first_steps(
+        self, members: Tensor, aims: np.ndarray, values: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        ends, steps = super()._first_steps(members, aims, values)
+        growth = (self._rate * self._periods[:, 0]).clamp_max(_MOST_LAP_GROWTH)[members]
+        return ends, steps * (-growth * self.tensor(self.aiming.laps(aims))).exp()[:, None]
+
+    @cached_property
+    def limits(self) -> Limits:
+        settling = self.tensor(self._DECAY / self.tails[:, 1, 0]).minimum(
+            self._LATE_GROWTH / self._rate
+        )
+        duration = (
+            self._GROWTH / self._rate + self._periods[:, 0] + 2 * self._periods[:, 1] + settling
+        )
+        speeds = self.field.rhs(torch.cat(self._states, dim=1), self.given).norm(dim=2).amax(1)
+        extents = float((duration * speeds / self._extent.maximum(self._apart)).max())
+        samples = np.clip(
+            self._SAMPLES_PER_EXTENT * extents, self._FEWEST_SAMPLES, self._MOST_SAMPLES
+        )
+        tolerance = self._PDE_TOLERANCE if self.field.space.resolution else self._ODE_TOLERANCE
+        return Limits(
+            duration, tolerance, self._ESCAPE * (self._extent + self._apart), int(samples)
+        )
+
+    @cached_property
+    def _origins(self) -> Landmarks:
+        return Landmarks(self.field, self.left)
+
+    def distances(self, shots: Shots, mirror: Matrix | None = None) -> Tensor:
+        """The largest over the last lap, since a path can cross a cycle without following it.
+
+        One that repels strongly cannot be followed for longer than it takes to grow. And a shot
+        must first leave its origin, which may be a copy of its destination.
+        """
+        paths, members = shots.paths, shots.members
+        rates = self.tensor([route.spectra()[1].values[0].real for route in self.routes])
+        windows = self._periods[:, 1].minimum(1 / rates.clamp_min(1e-300))[members]
+        gaps = recent_maxima(super().distances(shots), paths.times, windows)
+        # Approaches are scored against the farthest state, so a wild excursion must not count.
+        gaps = gaps.minimum((self._extent + self._apart)[members, None])
+        away = self._origins.distances(paths.x[:, :: self._STRIDE], members).cummax(1).values
+        away = away.repeat_interleave(self._STRIDE, dim=1)[:, : gaps.shape[1]]
+        return gaps.cummax(1).values.where(away < self._WELL_AWAY * self._size[members, None], gaps)
+
+
+def recent_maxima(values: Tensor, times: Tensor, windows: Tensor) -> Tensor:
+    """The largest of (shots, samples) values within each shot's window before each time.
+
+    A window is covered by two runs of samples whose length is a power of two.
+    """
+    times = times.nan_to_num(torch.inf)
+    first = torch.searchsorted(times, times - windows[:, None])
+    lengths = torch.arange(1, times.shape[1] + 1, device=times.device) - first
+    lengths = lengths.where(times.isfinite(), 1)
+    result = runs = values
+    for power in range(1, int(lengths.max()).bit_length()):  # host read
+        runs = runs.maximum(pad(runs, (2 ** (power - 1), 0))[:, : times.shape[1]])
+        earliest = runs.gather(1, (first + 2**power - 1).clamp_max(times.shape[1] - 1))
+        result = runs.maximum(earliest).where(lengths >= 2**power, result)
+    return result
