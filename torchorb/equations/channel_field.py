@@ -23,6 +23,7 @@ from torchorb.equations.elimination import eliminate, probes_for, ranks_in
 from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import points_per_pass
+from torchorb.runtime.precision import full_float32
 from torchorb.runtime.uploads import constant
 from torchorb.spaces.channel import ChannelSpace, StokesCoordinates
 from torchorb.spaces.channel_cell import Cell
@@ -152,6 +153,7 @@ class ChannelField(GridField):
             along(partial(_pulled_back, cell)),
         )
 
+    @full_float32
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
         """Short of the whole, blocks only precondition. They are then made in single precision,
         from the part of the state that the leading modes' cell holds.

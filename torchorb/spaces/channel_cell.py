@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchorb.runtime.memory import points_per_pass
+from torchorb.runtime.precision import full_float32
 from torchorb.runtime.uploads import constant
 from torchorb.spaces import polynomials
 from torchorb.spaces.channel import StokesCoordinates
@@ -108,6 +109,7 @@ class Cell:
             (places, numbers, values), (size, coordinates.size), device, dtype
         )
 
+    @full_float32
     def values(self, x: Tensor, components: int = 6) -> Tensor:
         """(states, size) -> the velocity, and then its curl."""
         _, waves, functions, _ = self._y.shape
@@ -120,6 +122,7 @@ class Cell:
             torch.mm(self._z, planes, out=out.flatten(1))
         return result
 
+    @full_float32
     def transposed(self, values: Sequence[Tensor]) -> Tensor:
         """The transpose of `values`. With `weights` in three components, it projects a force."""
         (_, waves, functions, levels), states = self._y.shape, values[0].shape[2]

@@ -28,7 +28,7 @@ from torchorb.symmetry.operations import Matrix
 _WIDTHS = (0.25, 1.0, 4.0)
 _TRACKED = 2  # edges of one member
 _CUTS_PER_SHOT = 2  # of an aimed one; its later approaches are other orbits than the one meant
-_BYTES_PER_VALUE = 64  # of a sample, with its slope and what it takes to measure them
+_BYTES_PER_VALUE = 32  # of a sample, with its slope and what it takes to measure them
 _CPU_BYTES = 2**30  # beyond this a CPU gains nothing from a larger ensemble
 
 
