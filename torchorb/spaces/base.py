@@ -199,8 +199,11 @@ class Space(ABC):
     def align(self, target: Tensor, modes: Tensor) -> tuple[Operation, float]:
         """The symmetry g that minimises |target - g modes|, and that distance."""
         candidates = self.placements(target, modes)
-        gaps = [float(self.norm(target - self.act(g, modes)).norm()) for g in candidates]
-        return candidates[int(np.argmin(gaps))], min(gaps)
+        gaps = [
+            torch.linalg.vector_norm(self.norm(target - self.act(g, modes))) for g in candidates
+        ]
+        values = torch.stack(gaps).tolist()
+        return candidates[int(np.argmin(values))], min(values)
 
     def fixing(
         self, operations: Sequence[Operation], modes: Tensor, tolerance: float = 1e-6

@@ -24,7 +24,9 @@ from torchorb.symmetry.operations import Generators, Operation, Symmetry, Turnin
 Action = tuple[np.ndarray, np.ndarray, np.ndarray]
 """(g u)[k] = factor[k] * u[index[k]], conjugated first where flagged: index, flag, factor."""
 Pairs = tuple[tuple[int, int], ...]
-_PHASE_SAMPLES = 16
+_PHASE_SAMPLES = 16  # along the phase the overlap is one sinusoid, so this brackets its maximum
+_NEWTON_STEPS = 5  # take a shift from its nearest sample to rounding, doubling the digits each time
+_LAST_STEP = 1e-10  # what a Newton step this small leaves is below rounding
 _SHIFTS_AT_ONCE = 2**20  # bounds the memory that trying translations takes
 
 
@@ -286,7 +288,7 @@ def _best_shifts(numbers: np.ndarray, overlaps: np.ndarray, samples: np.ndarray)
     # Of several equally good shifts, take the smallest.
     first = (fits >= (fits.max(1) - 1e-9 * abs(fits).max(1))[:, None]).argmax(1)
     best, k = np.stack(np.unravel_index(first, samples), 1) / samples, 2 * np.pi * numbers
-    for _ in range(5):
+    for _ in range(_NEWTON_STEPS):
         terms = overlaps * np.exp(1j * best @ k.T)
         curvatures, slopes = (k.T * terms.real[:, None]) @ k, (terms.imag @ k)[..., None]
         if len(samples) == 1:  # a tenth of the cost of the pseudo-inverse
@@ -294,4 +296,6 @@ def _best_shifts(numbers: np.ndarray, overlaps: np.ndarray, samples: np.ndarray)
         else:
             steps = np.linalg.pinv(curvatures, 1e-10, hermitian=True) @ slopes
         best -= steps[..., 0].clip(-1 / samples, 1 / samples)
+        if (abs(steps) < _LAST_STEP).all():
+            break
     return best
