@@ -16,6 +16,7 @@ from torchorb.spaces.fourier_basis import invariant_basis
 from torchorb.studies.paper import ROWS
 
 ARC_LENGTHS = {1: 3.71999, 5: 18.65709, 7: 17.67461, 8: 20.00510}
+_ARC_ACCURACY = 1e-4
 PAPER_STEPS = 1.25e6
 Row = tuple[str, str]
 """What was measured, and the result."""
@@ -33,7 +34,7 @@ def from_scratch(function: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def _is_accurate(number: int, defect: float, arc_length: float) -> bool:
-    return defect <= 1e-6 and abs(arc_length - ARC_LENGTHS[number]) <= 1e-4
+    return defect <= 1e-6 and abs(arc_length - ARC_LENGTHS[number]) <= _ARC_ACCURACY
 
 
 def tuned_bvp(number: int, ends: list[np.ndarray]) -> BvpSettings:
@@ -93,38 +94,57 @@ def against_bvp(device: str, repeats: int) -> Iterator[Row]:
         shot = f"; shooting {shooting[0]:.2f} s" if shooting else ""
         yield (
             f"row {number} against solve_bvp",
-            f"{ratios[-1]:.1f}×: torchorb {own:.2f} s; {rival}{shot}",
+            f"{ratios[-1]:.2f}× as fast: torchorb {own:.2f} s; {rival}{shot}",
         )
     yield "geometric mean of those", f"{statistics.geometric_mean(ratios):.1f}×"
 
 
-def sweep(device: str, repeats: int) -> Iterator[Row]:
-    """Row 5 at 64 lengths, short of the bifurcation of E1 near L = 22.4."""
-    system, lengths = torchorb.load_system("ks"), np.linspace(22, 21.5, 64)
+def lengths(device: str, repeats: int, members: int = 64) -> Iterator[Row]:
+    """Row 5 at many lengths, short of the bifurcation of E1 near L = 22.4."""
+    system, values = torchorb.load_system("ks"), np.linspace(22, 21.5, members)
     _, origin, _, destination = torchorb.equilibria(system)
     sines = [-2 * end.modes.imag[1:].numpy() for end in (origin, destination)]
     tuned, settings = tuned_bvp(5, sines), torchorb.Settings(device=device)
+    batch = [torchorb.Member(origin, destination, parameters={"L": L}) for L in values.tolist()]
     results: dict[str, Any] = {}
 
-    def ours(guess: Any) -> None:
-        members = [
-            torchorb.Member(origin, destination, guess=guess, parameters={"L": L}) for L in lengths
-        ]
-        results["ours"] = torchorb.connect(system, members, settings)
+    def ours() -> None:
+        results["ours"] = torchorb.connect(system, batch, settings)
 
     def theirs() -> None:
-        results["theirs"] = by_warm_starts(*sines, tuned, lengths)
+        results["theirs"] = by_warm_starts(*sines, tuned, values)
 
-    (first,) = torchorb.connect(system, torchorb.Member(origin, destination), settings)
-    calls = partial(ours, None), partial(ours, first), theirs
-    blends, warm, bvp = median_seconds(*calls, repeats=1, warm_up=False)
+    torchorb.connect(system, batch[:2], settings)  # the first call loads libraries
+    own, bvp = median_seconds(from_scratch(ours), theirs, repeats=repeats, warm_up=False)
     defects, arcs = np.array([piece.accuracy() for piece in results["theirs"]]).T
     gap = max(abs(arcs - [orbit.arc_length for orbit in results["ours"]]))
+    if not all(orbit.converged for orbit in results["ours"]) or gap > _ARC_ACCURACY:
+        raise ArithmeticError(f"a member did not converge, or its arc length is off by {gap:.0e}")
     yield (
-        "row 5 at 64 lengths against solve_bvp from warm starts",
-        f"{bvp / blends:.1f}×: torchorb {blends:.0f} s from blends, {warm:.0f} s from one orbit, "
-        f"{sum(orbit.converged for orbit in results['ours'])} converged; solve_bvp {bvp:.0f} s, "
+        f"row 5 at {members} lengths against solve_bvp from warm starts",
+        f"{bvp / own:.1f}× faster: torchorb {own:.2f} s from blends; solve_bvp {bvp:.2f} s, "
         f"defects up to {defects.max():.0e}; arc lengths within {gap:.0e}",
+    )
+
+
+def mirror(device: str, repeats: int) -> Iterator[Row]:
+    """Row 5, from a guess that has its mirror symmetry and from one that has none."""
+    system, settings = torchorb.load_system("ks"), torchorb.Settings(device=device)
+    states = torchorb.equilibria(system)
+
+    def solve(is_symmetric: bool) -> None:
+        # Fresh copies, so that no eigenvalues are remembered from an earlier repeat.
+        ends = (torchorb.Equilibrium.at(system, e, e.label) for e in (states[1], states[3]))
+        member = torchorb.Member(*ends, *(() if is_symmetric else (0.005, "0.1*cos1")))
+        (orbit,) = torchorb.connect(system, member, settings)
+        if not orbit.converged or (orbit.symmetry != "none") != is_symmetric:
+            raise ArithmeticError(f"row 5 ended {orbit.status}, with the symmetry {orbit.symmetry}")
+
+    calls = (from_scratch(partial(solve, is_symmetric)) for is_symmetric in (False, True))
+    without, with_it = median_seconds(*calls, repeats=repeats)
+    yield (
+        "row 5 without its mirror against with it",
+        f"{without / with_it:.1f}× slower: {without:.2f} s against {with_it:.2f} s",
     )
 
 

@@ -4,15 +4,15 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from against_rivals import Row
 from instruments import median_seconds
+from releases import ROOT, checkout
 
-ROOT = Path(__file__).resolve().parents[2]
 RELEASE = "005ea5e"
 COMMANDS = {
     "the Nagumo example": "connect scripts/examples/nagumo.py --from 0,0 --to 1,0 --free c",
@@ -21,13 +21,15 @@ COMMANDS = {
 }
 
 
-def _python(*arguments: str, tree: Path = ROOT, **environment: str) -> Callable[[], Any]:
+def _python(
+    *arguments: str, tree: Path = ROOT, environment: Mapping[str, str] = os.environ
+) -> Callable[[], Any]:
     """A new process, which finds torchorb in `tree`."""
 
     def call() -> None:
         with tempfile.TemporaryDirectory() as out:
             command = [sys.executable, *(each.format(out=out) for each in arguments)]
-            options: Any = {"cwd": tree, "env": os.environ | environment, "capture_output": True}
+            options: Any = {"cwd": tree, "env": environment, "capture_output": True}
             subprocess.run(command, check=True, **options)
 
     return call
@@ -38,22 +40,11 @@ def _torchorb(command: str, device: str, **options: Any) -> Callable[[], Any]:
     return _python("-m", "torchorb", *words, **options)
 
 
-@contextmanager
-def _release() -> Iterator[Path | None]:
-    """Its files, if this is a clone that has them."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    with tempfile.TemporaryDirectory() as folder:
-        if not archive.returncode:
-            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-            _python("-m", "compileall", "-q", "torchorb", tree=Path(folder))()
-        yield None if archive.returncode else Path(folder)
-
-
 def commands(device: str, repeats: int) -> Iterator[Row]:
     _python("-m", "compileall", "-q", "torchorb")()
     (seconds,) = median_seconds(_python("-m", "torchorb", "--help"), repeats=repeats)
     yield "`torchorb --help`", f"{seconds:.2f} s"
-    with _release() as release:
+    with checkout(RELEASE) as release:
         for label, command in COMMANDS.items():
             trees = [ROOT, *([release] if release else [])]
             calls = [_torchorb(command, device, tree=tree) for tree in trees]
@@ -64,7 +55,7 @@ def commands(device: str, repeats: int) -> Iterator[Row]:
                 warm_up=False,
             )
             before = f"; release {RELEASE} {old[0]:.1f} s" if old else ""
-            yield label, f"{own:.1f} s, {own / bare:.1f}× `import torch`{before}"
+            yield label, f"{own:.1f} s, {own / bare:.2f}× `import torch`{before}"
 
 
 @contextmanager
@@ -82,13 +73,14 @@ def threads(device: str, repeats: int) -> Iterator[Row]:
     """A busy machine has one spinning process for each core."""
     small = list(COMMANDS.values())[1]
     jobs = {"KS": small, "Kolmogorov": "connect kolmogorov -p Re=12 --from E0 --to E1"}
+    unset = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
     for state, processes in (("idle", 0), ("busy", os.cpu_count() or 1)):
         ratios = []
         with _load(processes):
             for name, command in jobs.items():
                 default, one = median_seconds(
-                    _torchorb(command, device),
-                    _torchorb(command, device, OMP_NUM_THREADS="1"),
+                    _torchorb(command, device, environment=unset),
+                    _torchorb(command, device, environment=unset | {"OMP_NUM_THREADS": "1"}),
                     repeats=min(repeats, 3) if command == small else 1,
                     warm_up=False,
                 )
