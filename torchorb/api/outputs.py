@@ -42,7 +42,7 @@ def run_settings(
 
 @dataclass
 class Outputs:
-    """`observer` reaches whatever has been attached so far."""
+    """A workflow's run folder, logs and bars. `observer` reaches those attached so far."""
 
     _stack: ExitStack
     observer: Observers

@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 from torchorb.cli.startup import OWN_PROCESS, hide_gpus
 from torchorb.errors import InputError
 
-MAX_MEMBERS = 10_000
+MAX_MEMBERS = 10_000  # so that a slip in a range is refused before it fills a disk with files
 _STATE = "A label (E1, W1, C1), numbers (--from=-1,0), or a file (FILE, or FILE:NAME for a column)."
 
 

@@ -26,7 +26,7 @@ _ORBIT_FIELDS = (
     "parameters J_arc defect error parameter_errors arc_length seconds shift symmetry "
     "family_dimension unstable_dimensions mesh N M S device advice"
 )
-_WIDTH = 80
+_WIDTH = 80  # columns, for output that goes to a file or to a narrow terminal
 _MINOR = (
     "seconds",
     "J_arc",
@@ -102,7 +102,7 @@ def orbits(
     shown: Sequence[str] = (),
     **extra: Any,
 ) -> None:
-    """`shown` names the parameters that get a column; `extra` goes into the JSON document."""
+    """Print orbits, with a column for each `shown` parameter and with `extra` in the JSON."""
     if as_json:
         entries = [
             {"status": o.status, "file": o.file, "from": o.origin, "to": o.destination}
@@ -131,7 +131,7 @@ def batch(found: Sequence[Orbit], folder: Path, as_json: bool, shown: Sequence[s
 
 
 def _range(values: np.ndarray) -> str:
-    """Blank if they are all missing."""
+    """The text "least to greatest" for these values; blank if they are all missing."""
     if not len(values := values[~np.isnan(values)]):
         return ""
     return " to ".join(dict.fromkeys(f"{each:.6g}" for each in (values.min(), values.max())))
@@ -257,11 +257,11 @@ def _complex_text(values: Any) -> str:
         for v in values
         if v.imag >= -1e-7 * abs(v)
     ]
-    return ", ".join(texts[:6]) + ", ..." * (len(texts) > 6)
+    return ", ".join([*texts[:6], "..."] if len(texts) > 6 else texts)
 
 
 def motions(found: Any, kind: str, folder: Path, as_json: bool) -> None:
-    """`kind` is "waves" or "cycles"."""
+    """Print waves or cycles, as `kind` says, in a table or as JSON."""
     own = ("speed", "frequency") if kind == "waves" else ("period", "shift", "closing")
     spectral, entries, rows = "eigenvalues" if kind == "waves" else "multipliers", [], []
     for end in found:
@@ -280,7 +280,8 @@ def motions(found: Any, kind: str, folder: Path, as_json: bool) -> None:
         entries.append(entry | {spectral: [[v.real, v.imag] for v in values[: max(count, 10)]]})
         row = {"label": end.label, own[0]: f"{entry[own[0]]:.10g}"}
         row[own[1]] = f"{entry[own[1]]:.7g}" if entry[own[1]] else ""
-        row["closing"] = entry.get("closing", "none").replace("none", "") * (not entry[own[1]])
+        closing = entry.get("closing", "none")
+        row["closing"] = "" if entry[own[1]] or closing == "none" else closing
         row |= {"energy": f"{end.energy:.6g}", "unstable": count, "error": _figure(end.error)}
         leading = values[~end.splitting().trivial][: max(count, 1)]
         rows.append(row | {f"leading {spectral}": _complex_text(leading)})

@@ -15,14 +15,14 @@ _QUIET_THREADS = {
 
 
 def prepare() -> None:
-    """The collector would walk the libraries' millions of new objects again and again."""
+    """Quieten idle threads, and pause the collector, which would slow down every import."""
     for name, value in _QUIET_THREADS.items():
         os.environ.setdefault(name, value)
     gc.disable()
 
 
 def hide_gpus() -> None:
-    """PyTorch can fork only if it has seen none; see `usable_cores`."""
+    """Hide the GPUs from PyTorch, which can fork only if it has seen none; see `usable_cores`."""
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 

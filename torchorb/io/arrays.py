@@ -15,7 +15,7 @@ from torchorb.io.hdf5_guard import require_walkable
 from torchorb.io.netcdf import MAX_ARRAY_BYTES, read_dataset
 from torchorb.io.text_table import Table, read_tables
 
-MAX_TEXT_BYTES = 2**26
+MAX_TEXT_BYTES = 2**26  # parsing text takes many times its size in memory
 _SPREADSHEET = "it is a spreadsheet (.xlsx, .xls or .ods); save the sheet as CSV"
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".nc", ".h5", ".hdf5")
 
@@ -63,7 +63,7 @@ class Contents:
 
     def listing(self) -> str:
         names = list(self.arrays)
-        return ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+        return ", ".join([*names[:12], "..."] if len(names) > 12 else names)
 
 
 def _is_placeholder(item: Any) -> bool:
@@ -71,7 +71,7 @@ def _is_placeholder(item: Any) -> bool:
 
 
 def _axis(file: h5py.File, dimension: Any, count: int) -> Axis:
-    """From HDF5's dimension scales, which NetCDF-4 and Dedalus write."""
+    """An axis's name and values, from the HDF5 dimension scales that NetCDF-4 and Dedalus write."""
     scales = [each for each in dimension.values() if each.shape == (count,)]
     scale = next((s for s in scales if s.name.endswith("sim_time")), scales[0] if scales else None)
     if scale is None:

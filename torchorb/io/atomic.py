@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 PARTIAL_PATTERN = ".partial-*"
-_WRITERS = 8
+_WRITERS = 8  # threads that wait for the disk at once; they need no cores
 
 
 def write_atomically(path: Path, content: bytes, *, replace: bool = False) -> None:

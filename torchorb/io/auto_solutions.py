@@ -17,7 +17,7 @@ from torchorb.errors import InputError
 
 _HEADER = re.compile(r"\s*(-?\d+\s+){11,}-?\d+\s*")
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}(\s|$))")  # Fortran drops the E to fit 1.0-100
-_MAX_LINE = 4096
+_MAX_LINE = 4096  # far above AUTO's lines, so a file without line ends is not read whole
 
 
 def _open(path: Path) -> TextIO:
@@ -67,6 +67,6 @@ def read_solution(path: Path, picks: list[str]) -> np.ndarray:
     if len(chosen) > 1:
         raise InputError(f"{len(chosen)} solutions have the label {picks[0]}; relabel them in AUTO")
     if not chosen or (not picks and len(labels) > 1):
-        listing = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
+        listing = ", ".join([*labels[:12], "..."] if len(labels) > 12 else labels)
         raise InputError(f"it holds AUTO's solutions {listing}; pick one as FILE:LABEL")
     return chosen[0]

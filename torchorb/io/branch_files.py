@@ -14,7 +14,7 @@ EVENTS = "events.json"
 
 
 def write_branch(run: RunFolder, branch: Branch, names: Sequence[str]) -> None:
-    """`names` are the parameters that change. A resumed run writes all of this again."""
+    """Write a branch's events and its table in the parameters `names`, over any earlier ones."""
     entries: list[dict[str, Any]] = []
     counts: Counter[str] = Counter()
     for event in branch.events:

@@ -47,7 +47,7 @@ def read_field(path: Path, domain: tuple[float, ...]) -> np.ndarray | None:
 
 
 def write_field(u: np.ndarray, domain: tuple[float, ...], path: Path) -> None:
-    """From (3, x, y, z), with y rising."""
+    """Write a velocity field, (3, x, y, z) with y rising, in Channelflow's format."""
     file = Group({"title": b"FlowField"})
     for axis, count, length in zip("XYZ", u.shape[1:], domain, strict=True):
         file.attributes[f"N{axis.lower()}"] = np.int32(count)

@@ -20,11 +20,11 @@ _MOST_POINTS = {
     False: {1: 65536, 2: 2048},
     True: {1: 4096, 2: 512, 3: 256},
 }  # without and with walls
-MAX_SAMPLES = 8192
+MAX_SAMPLES = 8192  # of a given curve; it is only a guess, and more would slow its spline
 
 
 def real_array(values: Any, system: System | None = None) -> np.ndarray:
-    """With a system of complex fields, one state may be complex, and is split into its parts."""
+    """Given values as a real array. A complex system's state is split into its two parts."""
     try:
         array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
         if system is not None and system.is_complex and np.iscomplexobj(array):
@@ -101,7 +101,7 @@ def state_from_array(system: System, values: Any, positions: Positions = ()) -> 
 
 
 def _thinned(times: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At even steps of row and of length together; a spline needs no more."""
+    """As many samples as a spline needs, at even steps of row number and arc length together."""
     if len(times) <= MAX_SAMPLES:
         return times, states
     moves = np.linalg.norm(np.diff(states.reshape(len(times), -1), axis=0), axis=1).cumsum()

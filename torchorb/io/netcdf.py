@@ -20,7 +20,7 @@ from h5py import h5a, h5d, h5ds, h5f, h5g, h5l, h5o, h5p, h5s, h5t
 
 from torchorb.errors import InputError
 
-MAX_ARRAY_BYTES = 2**32
+MAX_ARRAY_BYTES = 2**32  # a small file can declare an array that would exhaust memory
 _TEXT = h5py.string_dtype()
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable.{:10}"
 _CREATION_ORDER = h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED  # which NetCDF-4 requires
@@ -51,7 +51,7 @@ class Group:
 
 @cache
 def _properties(kind: Any) -> Any:
-    """For creating a file, a group or a dataset."""
+    """The HDF5 properties with which NetCDF-4 creates a file, a group or a dataset."""
     properties = h5p.create(kind)
     if kind is not h5p.DATASET_CREATE:
         properties.set_link_creation_order(_CREATION_ORDER)
@@ -88,7 +88,7 @@ def _set_attribute(owner: Any, name: str, value: np.ndarray) -> None:
 
 
 def _as_attribute(value: Any) -> np.ndarray:
-    """In NetCDF-4 a text is a scalar, and a number is a list of one."""
+    """A value as NetCDF-4 stores it: a text as a scalar, and a number as a list of one."""
     if isinstance(value, bytes):
         return np.array(value)
     return np.array(str(value), _TEXT) if isinstance(value, str) else np.array([value])
@@ -124,7 +124,7 @@ def _write_group(target: Any, group: Group, dimension_ids: Iterator[int]) -> Non
 
 
 def encode(root: Group) -> bytes:
-    """The content of the file."""
+    """The bytes of a NetCDF-4 file, built in memory."""
     name = uuid.uuid4().hex.encode()  # open files must differ in name, even in memory
     with closing(h5f.create(name, fcpl=_properties(h5p.FILE_CREATE), fapl=_in_memory())) as file:
         _write_group(h5g.open(file, b"/"), root, count())
@@ -167,7 +167,7 @@ def _single_value(attribute: Any) -> Any:
 
 
 def read_attributes(group: h5py.Group) -> dict[str, Any]:
-    """Each as one text or one number; any other becomes an empty text."""
+    """Read each attribute as one text or one number; any other becomes an empty text."""
     owner = group.id
     names: list[bytes] = []
     h5a.iterate(owner, names.append)

@@ -24,7 +24,7 @@ from torchorb.spaces.polynomials import positions
 
 FORMAT_VERSION = 3
 """The newest that can be read. A file gets the oldest version that can hold it."""
-MAX_DEGREE = 16
+MAX_DEGREE = 16  # above any that is written, so a greater one means a damaged file
 _NUMBERS = ("S", "s0", "J_arc", "defect", "arc_length")
 _OPTIONAL = {
     "origin": ("from", str),
@@ -116,7 +116,7 @@ def _read_end(group: h5py.Group) -> EndRecord:
 
 
 def read_motion(path: Path) -> EndRecord | None:
-    """None unless the file is that of a wave or a cycle."""
+    """The wave or cycle in a file; None if the file holds something else."""
     try:
         require_walkable(path)
         with h5py.File(path, "r") as file:
@@ -140,7 +140,7 @@ def read_own_state(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
 
 
 def encode_orbit(orbit: Orbit) -> bytes:
-    """The content of its file."""
+    """The bytes of an orbit's file."""
     file = _new_file(orbit.system, orbit.parameters, orbit.domain, _version_for(orbit))
     attributes = file.attributes
     attributes["mesh"] = orbit.mesh
@@ -296,7 +296,7 @@ def read_orbit(path: Path) -> Orbit:
 
 
 def read_orbits(paths: Sequence[Path]) -> Iterator[Orbit]:
-    """Like `read_orbit` for each, but with one guarding process for all."""
+    """Read many orbit files, with one process to guard against damage in all of them."""
     done = 0
     while done < len(paths):
         for orbit in read_in_child(_read_unguarded, paths[done:]):

@@ -18,7 +18,7 @@ from torchorb.io.atomic import PARTIAL_PATTERN, safe_name, write_atomically
 from torchorb.io.orbit_file import read_orbits, write_orbit
 from torchorb.refinement.orbit import Orbit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of settings.json; the folder of a later version is refused
 SETTINGS = "settings.json"
 _locks: set[int] = set()
 

@@ -14,7 +14,7 @@ from torchorb.io.run_folder import RunFolder
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
 
-CHECKPOINT_SECONDS = 10.0
+CHECKPOINT_SECONDS = 10.0  # the work that a killed run may lose, if checkpoints are cheap
 _CHECKPOINT_SHARE = 0.05  # of a solve's time, however large or many its curves are
 _FILE_SECONDS = 0.005  # about what the smallest orbit file takes to write, or to read back
 _GROUP_SECONDS = 1.0  # a result waits so long for others with which to go to the disk

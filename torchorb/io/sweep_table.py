@@ -64,7 +64,7 @@ def _varied(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def sweep_of(settings: Mapping[str, Any], orbits: Iterable[Orbit]) -> Sweep | None:
-    """From a run's settings and its saved orbits; None if the run is no sweep."""
+    """The sweep that a run's settings and saved orbits make; None if the run is no sweep."""
     try:
         if not (varied := _varied(settings)):
             return None

@@ -11,7 +11,8 @@ import numpy as np
 
 from torchorb.errors import InputError
 
-_BULK, _HEAD_LINES = 2**20, 12
+_BULK = 2**20  # bytes, above which reading a table line by line is slow
+_HEAD_LINES = 12  # that decide how a longer table is read: a header and some rows
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -172,7 +173,7 @@ def _parse(lines: list[str], delimiter: str | None) -> Table:
     if names and not names[0] and (np.diff(values[:, 0]) == 1).all():  # a data frame's index
         values, names = values[:, 1:], names[1:]
     has_commas = any("," in field for _, fields in rows for field in fields)
-    return Table(values, names, reading + " with decimal commas" * has_commas)
+    return Table(values, names, f"{reading} with decimal commas" if has_commas else reading)
 
 
 def _is_numbering(rows: list[Row]) -> bool:

@@ -32,7 +32,7 @@ def as_png(figure: Figure, dpi: int = 110) -> bytes:
 
 
 def as_gif(figure: Figure, show: Callable[[int], None], count: int) -> bytes:
-    """`show` changes the figure to the frame of a number; the first and the last rest a while."""
+    """An animation that rests at both ends. `show` changes the figure to a numbered frame."""
     from PIL import Image
 
     frames, buffer = [], io.BytesIO()
@@ -53,7 +53,7 @@ def save(figure: Figure, path: Path) -> Path:
 
 
 def colours(field: np.ndarray, every: np.ndarray | None = None) -> dict[str, Any]:
-    """White at zero for a field that changes sign; never so fine as to show only rounding.
+    """A colour scale, white at zero if the field changes sign, and too coarse to show rounding.
 
     `every` holds the other components too, for one that is zero throughout.
     """
@@ -70,7 +70,7 @@ def colours(field: np.ndarray, every: np.ndarray | None = None) -> dict[str, Any
 def show_field(
     axes: Any, field: np.ndarray, extent: tuple[float, ...], scale: dict[str, Any]
 ) -> Any:
-    """With its first axis horizontal."""
+    """Draw a two-dimensional array in colours, with its first axis horizontal."""
     options = {"origin": "lower", "aspect": "auto", "interpolation": "bilinear"}
     return axes.imshow(field.T, extent=extent, **scale, **options)
 
@@ -83,10 +83,11 @@ def without_noise(axes: Any, values: np.ndarray, scale: float = 0.0) -> None:
 
 
 def component_label(orbit: Orbit, index: int) -> str:
-    """A legend would hide a label that starts with an underscore."""
+    """A component's name, after a space if it starts with an underscore, which legends hide."""
     if not orbit.names:
         return f"u[{index}]" if orbit.u.ndim > 1 + len(orbit.domain) else "u"
-    return " " * orbit.names[index].startswith("_") + plain(orbit.names[index])
+    name = plain(orbit.names[index])
+    return f" {name}" if name.startswith("_") else name
 
 
 def draw_path(axes: Any, orbit: Orbit, across: np.ndarray, up: np.ndarray) -> None:

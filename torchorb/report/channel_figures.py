@@ -9,7 +9,8 @@ from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import as_gif, colours, draw_path, new_figure, plain, show_field
 from torchorb.report.sampling import even_in_length, snapshots, window
 
-_ARROWS, _FRAMES = 16, 48
+_ARROWS = 16  # along each axis of a cross-section; more would hide its colours
+_FRAMES = 48  # of an animation, which then lasts about six seconds
 _STREAKS = "u, mean along x; arrows: (w, v)"
 
 
@@ -21,7 +22,10 @@ def _rolls(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def draw_section(
     axes: Any, fields: np.ndarray, width: float, every: np.ndarray | None = None
 ) -> tuple[Any, Any]:
-    """Of (3, z, y) fields, in the scales of `every`, (3, count, z, y); the image and the arrows."""
+    """Draw a cross-section, (3, z, y), and return its image of streaks and its arrows of rolls.
+
+    Colours and lengths are scaled to suit `every`, (3, count, z, y).
+    """
     every = fields if every is None else every
     size = max(float(abs(every[0]).max()), 1e-12)
     image = show_field(axes, fields[0], (0, width, -1, 1), colours(np.array([-size, size])))
@@ -44,7 +48,7 @@ def draw_sections(figure: Figure, cells: Any, orbit: Orbit) -> None:
 
 
 def draw_state_space(axes: Any, orbit: Orbit) -> None:
-    """In the mean square: along the line between the ends, and the leading direction across it."""
+    """Project an orbit onto the line between its ends and the leading direction across it."""
     times = np.linspace(*window(orbit), 200)
     times = np.union1d(times, even_in_length(orbit, np.linspace(0, 1, 200)))
     y = orbit.positions[1]

@@ -9,6 +9,6 @@ CROWD = 100
 
 
 def sample(members: Sequence[str]) -> set[str]:
-    """At most `FEW`, evenly spread from the first to the last."""
+    """At most `FEW` of the members, evenly spread from the first to the last."""
     steps = range(FEW) if members else ()
     return {members[round(step * (len(members) - 1) / (FEW - 1))] for step in steps}

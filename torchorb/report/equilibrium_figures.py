@@ -20,6 +20,7 @@ from torchorb.report.canvas import (
 from torchorb.report.channel_figures import draw_section
 from torchorb.report.sampling import cross_sections, on_even_grid
 
+# Panels of states, and rows and columns of eigenvectors; more would be too small to read.
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
 
 
@@ -36,7 +37,7 @@ def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -
     if len(domain) == 3:
         is_wavy = abs(values.mean(1)).max() < 0.05 * abs(values).max()
         draw_section(axes, cross_sections(values[:, :1] if is_wavy else values), domain[2])
-        axes.set_title(title + "\nat x = 0" * bool(is_wavy), fontsize=9)
+        axes.set_title(f"{title}\nat x = 0" if is_wavy else title, fontsize=9)
         return
     fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), space.walls)
     axes.set_title(title, fontsize=9)
@@ -57,7 +58,7 @@ def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -
         axes.plot(
             x + space.walls[0] * x[1] / 2,
             factor * field,
-            label=name + f" × {factor:g}" * (factor > 1),
+            label=f"{name} × {factor:g}" if factor > 1 else name,
         )
     without_noise(axes, fields)
     axes.set(xlabel="x", xlim=(0, domain[0]))
@@ -87,7 +88,9 @@ def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
         for column, (value, vector) in enumerate(pairs, 1):
             is_complex = abs(value.imag) > 1e-7 * abs(value)
             part = "Im" if is_complex and value.imag < 0 else "Re"
-            label = f"{value.real:.4f}" + f" ± {abs(value.imag):.4f}i, {part}" * bool(is_complex)
+            label = f"{value.real:.4f}"
+            if is_complex:
+                label += f" ± {abs(value.imag):.4f}i, {part}"
             axes = figure.add_subplot(len(unstable), columns, row * columns + column)
             _draw_state(
                 axes,

@@ -10,8 +10,8 @@ from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import as_gif, colours, component_label, new_figure, plain, show_field
 from torchorb.report.sampling import histories, snapshots, window
 
-_FRAMES = 48
-_LABEL_INCHES = 0.55
+_FRAMES = 48  # of an animation, which then lasts about six seconds
+_LABEL_INCHES = 0.55  # the room that one label of the time axis needs
 
 
 def _round_times(orbit: Orbit, least_gap: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from torchorb.report.canvas import RESULT, colours, new_figure, plain, save, sho
 from torchorb.report.channel_figures import draw_section
 from torchorb.report.sampling import cross_sections, on_even_grid
 
-_MOST_SHOWN = 24
+_MOST_SHOWN = 24  # panels; more would be too small to read
 
 
 def _draw(axes: Any, end: Wave | Cycle) -> None:

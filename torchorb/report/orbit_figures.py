@@ -126,7 +126,9 @@ def _draw_components(axes: Any, orbit: Orbit) -> None:
     for index, size in enumerate(abs(orbit.u).max(0)):
         is_small = NOISE * ranges.max() < ranges[index] and size < 0.03 * abs(orbit.u).max()
         factor = 10 ** int(np.log10(abs(orbit.u).max() / size)) if is_small else 1
-        label = component_label(orbit, index) + f" × {factor:g}" * (factor > 1)
+        label = component_label(orbit, index)
+        if factor > 1:
+            label += f" × {factor:g}"
         axes.plot(times, factor * states[:, index], label=label)
     axes.legend(fontsize=8, ncols=1 + len(ranges) // 7)
 

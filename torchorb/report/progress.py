@@ -14,10 +14,10 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
 
-_MOST_MEMBER_BARS = 8
-_DIGITS = 8.0
-QUIET_SECONDS = 10.0
-_MOST_LIKE_NOTES = 3
+_MOST_MEMBER_BARS = 8  # so that the bars fit a small terminal
+_DIGITS = 8.0  # a member's bar is full when J_arc has this many zeros after the point
+QUIET_SECONDS = 10.0  # between lines of progress, where no terminal shows bars
+_MOST_LIKE_NOTES = 3  # enough to show the pattern of notes that differ only in numbers
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 
 
@@ -37,7 +37,7 @@ class Bars(Observer):
         self._finished, self._total = finished, total
 
     def greet(self) -> None:
-        """Not before solving begins, so that bad input gets one line and no more."""
+        """Print the device once solving begins, so that bad input gets one line and no more."""
         if greeting := self._greeting:
             self._greeting = ""
             self._print(greeting)
@@ -83,7 +83,7 @@ class Bars(Observer):
     ) -> None:
         self.greet()
         if len(tags):
-            others = f" and {len(tags) - 1} more" * (len(tags) > 1)
+            others = f" and {len(tags) - 1} more" if len(tags) > 1 else ""
             figures = f"step {records[0]['iteration']:.0f}, J_arc {records[0]['J_arc']:.1e}"
             self._now_and_then(f"{tags[0].name}{others}: {figures}")
         if not self._members:

@@ -16,8 +16,8 @@ from torchorb.refinement.orbit import Orbit
 from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save, without_noise
 from torchorb.studies.branches.records import FOLD, turning_points
 
-_NODE_RADIUS = 0.15
-_MOST_ON_CIRCLE = 7
+_NODE_RADIUS = 0.15  # in the graph's units; arrows stop this far from a state's centre
+_MOST_ON_CIRCLE = 7  # states; with more, a circle's arrows are hard to follow
 _MARKERS = "oD^v<>PX"
 
 

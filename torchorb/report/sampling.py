@@ -5,7 +5,7 @@ import numpy as np
 from torchorb.refinement.orbit import Orbit
 from torchorb.spaces.polynomials import chebyshev_points, values_at
 
-MOST_COMPONENTS = 6
+MOST_COMPONENTS = 6  # of a field that are drawn, so that each panel stays readable
 
 
 def even_in_angle(orbit: Orbit, count: int) -> np.ndarray:

@@ -27,7 +27,7 @@ from torchorb.report.crowds import CROWD, sample
 from torchorb.report.event_files import EventFiles
 from torchorb.report.thumbnail import thumbnail
 
-_FLUSH_SECONDS = 1.0
+_FLUSH_SECONDS = 1.0  # often enough for a live view, without opening files at every step
 _MOST_RUNS = 1000  # half of what the viewer fails at
 _SHARED_RUN = "all_members"
 _RESULT = (
@@ -37,7 +37,7 @@ _RESULT = (
 
 
 def _plain(value: Any) -> str:
-    """Safe from being read as Markdown or HTML."""
+    """A value as text that TensorBoard does not read as Markdown or HTML."""
     return re.sub(r"[^\w ]|_", lambda found: f"&#{ord(found[0])};", str(value))
 
 
@@ -63,7 +63,7 @@ def _charts_of(members: Sequence[str]) -> dict[str, str]:
 
 
 class TensorBoard(Observer):
-    """`members` are the names of a batch, where those are known beforehand."""
+    """The observer that writes the logs. `members` names a batch that is known beforehand."""
 
     def __init__(
         self, folder: Path, method: str, crowded: bool, members: Sequence[str] = ()

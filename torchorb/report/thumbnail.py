@@ -16,8 +16,8 @@ from PIL import Image, ImageDraw, ImageFont
 from torchorb.refinement.orbit import Orbit
 from torchorb.report.sampling import even_in_time, histories, snapshots, window
 
-_SIZE = (480, 240)
-_LEFT, _TOP, _RIGHT, _BOTTOM = 56, 26, 470, 200
+_SIZE = (480, 240)  # pixels, about the width of a card in TensorBoard
+_LEFT, _TOP, _RIGHT, _BOTTOM = 56, 26, 470, 200  # the panel, with room for labels around it
 _BLUE_TO_RED = np.array(
     [(20, 70, 140), (120, 175, 215), (250,) * 3, (235, 140, 110), (140, 15, 35)]
 )
@@ -37,14 +37,14 @@ def _write(image: Image.Image, x: float, y: float, text: str, at: str, ink: str 
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
-    """Even about zero for values of both signs, and never so narrow as to show rounding."""
+    """A colour range, even about zero for values of both signs, and too wide to show rounding."""
     low, high = float(values.min()), float(values.max())
     size = max(-low, high) or 1.0
     return (-size, size) if low < 0 < high or high - low < 1e-6 * size else (low, high)
 
 
 def _paste_field(image: Image.Image, field: np.ndarray, limits: Any, box: Any) -> None:
-    """With its first axis horizontal."""
+    """Fill a box of the image with a field's colours, with its first axis horizontal."""
     knots, (left, top, right, bottom) = np.linspace(limits[0], limits[1], len(_BLUE_TO_RED)), box
     colours = [np.interp(field.T[::-1], knots, channel) for channel in _BLUE_TO_RED.T]
     panel = Image.fromarray(np.stack(colours, axis=-1).astype(np.uint8))
@@ -94,7 +94,7 @@ def _draw_components(image: Image.Image, orbit: Orbit) -> None:
 
 
 def thumbnail(orbit: Orbit) -> bytes:
-    """As PNG."""
+    """A PNG picture of an orbit's field or components over time."""
     image, buffer = Image.new("RGB", _SIZE, "white"), io.BytesIO()
     orbit = replace(orbit, u=np.nan_to_num(orbit.u, posinf=0, neginf=0))
     (_draw_field if orbit.domain else _draw_components)(image, orbit)

@@ -27,7 +27,7 @@ def _pull_back(output: Tensor, source: Tensor, vector: Tensor, again: bool = Fal
 
 
 def gradient(total: Tensor, source: Tensor) -> Tensor:
-    """Of a scalar, recorded so that it can be differentiated again."""
+    """The gradient of a scalar function, recorded so that it can be differentiated again."""
     return _pull_back(total, source, torch.ones_like(total), again=True)
 
 

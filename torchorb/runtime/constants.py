@@ -15,7 +15,7 @@ _copies = WeakIdKeyDictionary()
 
 
 class _DoubleByDefault:
-    """So that torch.tensor([0.1]) has 16 digits, not 7.
+    """A context in which float64 is the default, so that torch.tensor([0.1]) has 16 digits.
 
     torch has one default for all threads, so the last one to leave restores it.
     """

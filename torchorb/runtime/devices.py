@@ -29,7 +29,7 @@ def _fault(index: int) -> str:
 
 
 def _why_unusable(index: int) -> str:
-    """Empty if that GPU works."""
+    """The reason why the GPU with this index cannot be used; empty if it works."""
     with warnings.catch_warnings(record=True) as caught:  # a driver's fault is only a warning
         warnings.simplefilter("always")
         count = torch.cuda.device_count() if torch.cuda.is_available() else 0
@@ -46,7 +46,7 @@ def _why_unusable(index: int) -> str:
 
 
 def find_device(name: str) -> torch.device:
-    """`auto` never means MPS, which has no float64."""
+    """The device that a user's name means. `auto` never means MPS, which has no float64."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", name):
         raise InputError(f"device must be auto, cpu, cuda or cuda:INDEX, not {name!r}")
     if name == "cpu":

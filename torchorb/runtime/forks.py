@@ -25,11 +25,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Work = Callable[[Any, Callable[[Any], None]], Any]
 """Takes a job, and a function that sends a message to the parent meanwhile; returns the result."""
-_MOST_FORKS = 16
+_MOST_FORKS = 16  # each fork costs memory, and one parent has to collect all their results
 
 
 def usable_cores() -> int:
-    """One, for no fork at all, unless on Linux with no GPU in sight.
+    """How many processes may share the work: one, unless this is Linux with no GPU in sight.
 
     That the GPU is unused is not enough. If there is one, the first backward pass starts autograd's
     threads for it, even on CPU tensors, and every process forked later refuses to differentiate
@@ -115,7 +115,7 @@ class Pool:
             pipe.send_bytes(self._pickling.dumps(self._waiting.popleft()))
 
     def results(self, listen: Callable[[Any], None] | None = None) -> Iterator[Any]:
-        """As they come, also those of jobs submitted meanwhile. `listen` gets their messages."""
+        """Yield results as they come, until no job is left. `listen` gets the jobs' messages."""
         while self._waiting or self._busy:
             self._hand_out()
             pipe: Any = wait(self._busy)[0]
@@ -133,7 +133,7 @@ class Pool:
 
 @contextmanager
 def forked_pool(size: int, work: Work, pickling: Pickling | None = None) -> Iterator[Pool]:
-    """The processes inherit `work`, so only the jobs and what comes back need to be picklable."""
+    """A pool of processes that inherit `work`, so only jobs and results need to be picklable."""
     pickling = pickling or Pickling()
     with children(size, partial(_serve, work, pickling)) as pipes:
         yield Pool(pipes, pickling)
@@ -142,7 +142,7 @@ def forked_pool(size: int, work: Work, pickling: Pickling | None = None) -> Iter
 def on_all_cores(
     function: Callable[[Item], Result], items: Sequence[Item], is_worthwhile: bool = True
 ) -> Iterator[Result]:
-    """Like `map`. Only the results come back, so they must be all that the function does."""
+    """Map a function over items in forked processes, where its side effects are lost."""
     if (count := min(usable_cores(), len(items)) if is_worthwhile else 1) < 2:
         yield from map(function, items)
         return

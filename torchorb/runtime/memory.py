@@ -63,14 +63,14 @@ def available_bytes(device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only torch's own allocator on a GPU has an exception of its own."""
+    """Whether an error means that memory ran out, which often only its message tells."""
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
         isinstance(error, RuntimeError) and any(text in str(error) for text in _EXHAUSTION)
     )
 
 
 def in_parts(work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]) -> list[Result]:
-    """All at once; or, for as long as memory runs out, in halves."""
+    """Do the work on all items at once, and on halves of them whenever memory runs out."""
     try:
         return work(items)
     except (RuntimeError, MemoryError) as error:
@@ -81,5 +81,5 @@ def in_parts(work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Ite
 
 
 def points_per_pass(device: torch.device) -> int:
-    """Of a grid, transformed at once: a CPU wants its fields in the cache, a GPU few launches."""
+    """How many grid points to transform at once: a CPU's cache holds few, and a GPU wants many."""
     return 2**17 if device.type == "cpu" else 2**23

@@ -13,14 +13,14 @@ import torch
 
 
 def _backends() -> list[Any]:
-    """From version 2.9 on, each has a setting of its own beside the common one."""
+    """The backends that have a precision setting of their own, as they do from torch 2.9 on."""
     if not hasattr(torch.backends, "fp32_precision"):
         return []
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 def _set_highest() -> Callable[[], None]:
-    """Returns what undoes it.
+    """Make float32 products use all their digits, and return a function that undoes this.
 
     PyTorch refuses to read the common setting, and to multiply on a GPU, while a backend's setting
     contradicts it. So both kinds are set, and the backends' first.

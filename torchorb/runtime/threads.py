@@ -19,7 +19,7 @@ _allowed: ContextVar[int] = ContextVar("allowed", default=0)
 
 
 def allowed_threads() -> int:
-    """As the caller of torchorb had set them."""
+    """The number of threads that torch had when torchorb was called."""
     return _allowed.get() or torch.get_num_threads()
 
 
@@ -38,7 +38,7 @@ def threads_for(values: int) -> Iterator[None]:
 
 
 def keep_to_one_thread() -> None:
-    """For a process that is one of several."""
+    """Limit this process to one thread for good, as other processes use the other cores."""
     torch.set_num_threads(1)
     _allowed.set(1)
 

@@ -55,7 +55,7 @@ def _on_device(
 
 
 def call(function: Callable[..., Any], /, *arguments: Any, **parameters: Any) -> Any:
-    """On the device of the first argument, with any trainable weights held fixed."""
+    """Call a user's function on its first argument's device, with trainable weights held fixed."""
     inputs = [part for each in arguments for part in (each if type(each) is tuple else (each,))]
     device = getattr(inputs[0], "device", CPU) if inputs else CPU
     is_recorded = any(

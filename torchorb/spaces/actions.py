@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _remembered(function: Function) -> Function:
-    """For products of operations, of which the members of a batch mostly ask for the same few."""
+    """Cache a product of operations, as the members of a batch mostly ask for the same few."""
     return cast(Function, lru_cache(maxsize=4096)(function))
 
 

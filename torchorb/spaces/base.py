@@ -74,7 +74,7 @@ class Space(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """Of one state in physical space."""
+        """The shape of one state in physical space."""
 
     @property
     @abstractmethod
@@ -141,7 +141,7 @@ class Space(ABC):
     # Angles
 
     def wrapped(self, states: Tensor) -> Tensor:
-        """With every angle in (-π, π]."""
+        """The same states with every angle in (-π, π]."""
         return states
 
     def unwrapped(self, modes: Tensor) -> Tensor:
@@ -208,7 +208,7 @@ class Space(ABC):
     def fixing(
         self, operations: Sequence[Operation], modes: Tensor, tolerance: float = 1e-6
     ) -> list[Operation]:
-        """Those that move no state in (..., modes) by over `tolerance` times the largest norm."""
+        """The operations that move no state in (..., modes) by over `tolerance` of the largest."""
         if not operations:
             return []
         gaps = torch.stack([self.norm(self.act(g, modes) - modes).max() for g in operations])

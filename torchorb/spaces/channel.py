@@ -29,7 +29,7 @@ from torchorb.spaces.fourier_basis import Basis, fixed_basis
 from torchorb.spaces.wall_basis import eigenbasis
 from torchorb.symmetry.operations import Generators, Symmetry
 
-MAX_POINTS = 96, 128, 96
+MAX_POINTS = 96, 128, 96  # along x, y and z; this bounds the memory that one state takes
 _STREAMWISE_WEIGHT = 2  # shear stretches structures along x, so spectra fall faster there
 _NO_SLIP, _CLAMPED = ((1.0,),), ((1.0,), (0.0, 1.0))
 
@@ -173,7 +173,7 @@ class ChannelSpace(FieldSpace):
 
 
 class _Stokes(NamedTuple):
-    """For amplitudes that are laid out like modes, with the two families for components."""
+    """The Stokes eigenfunctions, laid out like modes with the two families for components."""
 
     series: Tensor
     """(family, x, z, function, degree)."""
@@ -245,7 +245,7 @@ def _subspace(space: ChannelSpace, symmetries: tuple[Symmetry, ...], device: tor
 
 
 class StokesCoordinates(Coordinates):
-    """`wavenumbers` count half waves from wall to wall."""
+    """The amplitudes of Stokes eigenfunctions. `wavenumbers` count half waves from wall to wall."""
 
     space: ChannelSpace
 

@@ -25,7 +25,7 @@ _TURNS = 1j, 1, 1j, 1j, 1, 1j  # u, v, w and their curl are these times real pro
 
 
 def _midpoints(group: Sequence[Symmetry], axis: int, degree: int) -> np.ndarray:
-    """In turns: an equally weighted rule for the series of this degree that the group fixes."""
+    """Midpoints, in turns, whose mean is exact for series of this degree that the group fixes."""
     repeats = len({round(g.shift[axis], 9) % 1 for g in group if not g.reflect[axis]})
     mirrors = [g.shift[axis] / 2 for g in group if g.reflect[axis]]
     copies = repeats * (2 if mirrors else 1)
@@ -42,7 +42,7 @@ def _real_matrix(entries: np.ndarray) -> np.ndarray:
 def _profiles(
     coordinates: StokesCoordinates, x: np.ndarray, z: np.ndarray, y: np.ndarray
 ) -> Tensor:
-    """Of u, v, w and their curl, without `_TURNS`: (6, z * x, family * function, y)."""
+    """The profiles of u, v, w and their curl, less `_TURNS`: (6, z * x, family * function, y)."""
     space, series = coordinates.space, coordinates.stokes.series.cpu().numpy()
     series = series[:, x][:, :, z].transpose(0, 2, 1, 3, 4)
     step, values = (
@@ -62,8 +62,9 @@ def _profiles(
 
 
 class Cell:
-    """For the coordinates whose wavenumbers reach no further than those of the first `count`.
+    """The transform to values in the part of the channel from which symmetries give the rest.
 
+    It takes the coordinates whose wavenumbers reach no further than those of the first `count`.
     The others count as zero. Values are laid out as (component, z, x, state, y).
     """
 

@@ -11,7 +11,7 @@ from torchorb.spaces.spectra import fft_size
 
 
 class Products:
-    """Between modes and values on the grid of products, (..., component, y, x, z)."""
+    """Transforms between modes and values, (..., component, y, x, z), on a dealiased grid."""
 
     def __init__(self, space: ChannelSpace, device: torch.device) -> None:
         (x, count, z), self._space = space.highest, space
@@ -58,11 +58,11 @@ class Products:
         return along_y(self._down, fields).flatten(-4)
 
     def mean(self, values: Tensor) -> Tensor:
-        """Over the last four axes, summed over the first of them."""
+        """The mean over the channel of (..., component, y, x, z) values, summed over components."""
         return (values * self.weights).mean((-2, -1)).sum((-2, -1))
 
     def base_flow(self, profile: Tensor) -> tuple[Tensor, Tensor]:
-        """Its velocity and its vorticity, from U at the points `y`: (..., y, 1, 1)."""
+        """The base flow's velocity and vorticity, from U at the points `y`: (..., y, 1, 1)."""
         shear = (self._up @ self.slope @ self._down @ profile[..., 0])[..., None]
         zero = torch.zeros_like(profile)
         return torch.stack([profile, zero, zero], -4), torch.stack([zero, zero, -shear], -4)

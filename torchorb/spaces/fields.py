@@ -51,7 +51,7 @@ class ModeLayout(Protocol):
     def __hash__(self) -> int: ...
 
     def action(self, g: Symmetry) -> Action:
-        """Of the part of g that moves points, with its signs."""
+        """The action of g's reflections, translations and signs, without its turn of phase."""
 
 
 def action_terms(layout: ModeLayout, g: Symmetry, pairs: Pairs) -> list[Action]:
@@ -85,7 +85,7 @@ def _action_on(
 
 @lru_cache(maxsize=64)
 def _multiplicity_on(layout: ModeLayout, device: torch.device) -> Tensor:
-    """For real and imaginary parts in turn."""
+    """Each mode's multiplicity, twice: for its real part and for its imaginary part."""
     return constant(layout.multiplicity.repeat(2), device)
 
 
@@ -157,7 +157,7 @@ class FieldSpace(Space):
         return self._with(domain=domain)
 
     def _with(self, **changes: Any) -> Self:
-        """`dataclasses.replace` in a tenth of the calls, since each member of a sweep needs it."""
+        """A changed copy, in fewer calls than `replace` takes, as a sweep needs many."""
         return type(self)(**vars(self) | changes)
 
     def _sizes(self, modes: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +188,7 @@ class FieldSpace(Space):
         return self.identity.with_shift(shift)
 
     def _quarter_turn(self, modes: Tensor) -> Tensor:
-        """Zero in the components that have no phase."""
+        """The modes of i u, with zero in the components that have no phase."""
         parts = modes.unflatten(-1, (self.components, -1)).unbind(-2)
         turned = [torch.zeros_like(parts[0])] * self.components
         for first, second in self.pairs:

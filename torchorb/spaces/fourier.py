@@ -73,7 +73,7 @@ class FourierSpace(FieldSpace):
         return (self.points_per_wave * number + 2,) * len(self.resolution)
 
     def exact_on_grid(self, symmetries: Generators) -> Generators:
-        """Aliasing breaks a translation that does not map the grid to itself."""
+        """The symmetries less any translation off the grid's points, which aliasing breaks."""
         cells = {
             g: np.multiply(g.shift[: len(self.domain)], self.resolution)
             for g in _translations(symmetries)

@@ -18,12 +18,12 @@ Conditions = tuple[tuple[Condition, ...], tuple[Condition, ...]]
 
 
 def chebyshev_points(count: int) -> np.ndarray:
-    """Rising from -1 to 1; files hold fields there."""
+    """The Chebyshev points, rising from -1 to 1, at which files hold fields."""
     return np.sin(np.pi / 2 * np.linspace(-1, 1, count))
 
 
 def positions(count: int, length: float, is_wall: bool) -> np.ndarray:
-    """Of the points in files, along an axis with or without walls."""
+    """The positions of the points in files, along an axis with or without walls."""
     return (
         (chebyshev_points(count) + 1) * length / 2 if is_wall else np.arange(count) * length / count
     )
@@ -31,7 +31,7 @@ def positions(count: int, length: float, is_wall: bool) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and weights that sum to one."""
+    """The Gauss-Legendre points on [-1, 1], and weights that sum to one."""
     from scipy.special import roots_legendre
 
     points, weights = roots_legendre(count)

@@ -124,7 +124,7 @@ def resample(layout: Layout, modes: Tensor, points: tuple[int, ...]) -> Tensor:
 
 
 def _unshared(values: Tensor) -> Tensor:
-    """In torch 2.6, MKL's transforms fail on an axis that `expand` made."""
+    """The values with no axis that `expand` made, on which MKL's transforms fail in torch 2.6."""
     return values.contiguous() if 0 in values.stride() else values
 
 
@@ -144,7 +144,7 @@ class Grid:
         return self._lengths[0].device
 
     def mirrored(self) -> "Grid":
-        """With every wavenumber negated."""
+        """The same grid with every wavenumber negated."""
         return Grid(self._layout, [-length for length in self._lengths])
 
     def complex(self) -> "Grid":
@@ -185,7 +185,7 @@ class Grid:
 
 
 class _ComplexGrid(Grid):
-    """For complex fields, whose spectra hold every wavenumber."""
+    """The grid of complex fields, whose spectra hold every wavenumber."""
 
     @property
     def _numbers(self) -> list[np.ndarray]:

@@ -78,7 +78,7 @@ class VectorSpace(Space):
         return [self.turn_towards(target, self.act(g, modes)) @ g for g in elements]
 
     def stabilizer(self, modes: Tensor, tolerance: float = 1e-6) -> Generators:
-        """Without turns, since what those help to fix is no linear subspace."""
+        """The symmetries that fix the states without whole turns, which fix no linear subspace."""
         others = closure(self.identity, self.generators)[1:]
         return minimal_generators(self.identity, self.fixing(others, modes, tolerance))
 

@@ -14,7 +14,7 @@ from torchorb.spaces.polynomials import Conditions
 
 
 class Eigenbasis(NamedTuple):
-    """For one component and one periodic wavenumber; rows are functions, columns Legendre terms."""
+    """The functions of one component and periodic wavenumber, as rows of Legendre coefficients."""
 
     series: np.ndarray
     duals: np.ndarray
@@ -50,7 +50,7 @@ def eigenbasis(
         return np.moveaxis(fields, -1, axis + 1).reshape(series.shape)
 
     def gram(series: np.ndarray, order: int) -> np.ndarray:
-        """Of the order-th derivatives: Laplacians, and one gradient more if the order is odd."""
+        """The Gram matrix of derivatives: Laplacians, and one gradient more at an odd order."""
         for _ in range(order // 2):
             series = sum(
                 (slopes(slopes(series, a), a) for a in range(len(counts))), -(k**2) * series

@@ -196,7 +196,7 @@ class WallSpace(FieldSpace):
         return self._weighted(modes, self.orders, lambda *_: 1.0)
 
     def streams_inverted(self, modes: Tensor) -> Tensor:
-        """With ∇²ψ replaced by ψ in every streamfunction."""
+        """The same modes with ∇²ψ replaced by ψ in every streamfunction."""
         inverted = self._weighted(
             modes,
             [1] * self.components,
@@ -206,7 +206,7 @@ class WallSpace(FieldSpace):
         return inverted.where(is_stream, modes)
 
     def damped(self, modes: Tensor, gain: Callable[[int, np.ndarray], np.ndarray]) -> Tensor:
-        """Times a function of the component and the squared wavenumber."""
+        """The modes times a function of the component and the squared wavenumber."""
         return self._weighted(modes, self.orders, lambda c, squares, _: gain(c, squares))
 
     def defect(self, residual: Tensor) -> Tensor:
@@ -258,7 +258,7 @@ class WallSpace(FieldSpace):
         )
 
     def wave(self, number: int, axis: int = 0, phase: float = 0.0) -> Tensor:
-        """Between walls, `number` counts half waves."""
+        """The modes of a sine wave, whose `number` counts half waves along an axis with walls."""
         is_wall, points = self.walls[axis], self.resolution[axis]
         if not 1 <= number <= self.highest[axis] // (1 + is_wall):
             return super().wave(number, axis, phase)

@@ -78,7 +78,7 @@ class Symmetry:
     def _unchecked(
         cls, reflect: Iterable[bool], shift: Iterable[float], sign: Iterable[int]
     ) -> Self:
-        """From the parts of other operations, which need none of the checks of a user's input."""
+        """An operation made from the parts of others, which need no checking."""
         g = object.__new__(cls)
         vars(g).update(reflect=tuple(reflect), shift=tuple(map(_wrapped, shift)), sign=tuple(sign))
         return g
@@ -119,7 +119,7 @@ class Symmetry:
 
 
 class Turning(Symmetry):
-    """With one more axis, for the phase of a complex field; see `spaces.fields`."""
+    """A symmetry with one more axis, for the phase of a complex field; see `spaces.fields`."""
 
     def __str__(self) -> str:
         text = str(Symmetry(self.reflect[:-1], self.shift[:-1], self.sign))

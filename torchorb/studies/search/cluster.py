@@ -19,7 +19,7 @@ from torchorb.runtime.threads import allowed_threads, frugal
 from torchorb.studies.search.executors import Task
 from torchorb.studies.search.tasks import Context, Result
 
-MAX_WORKERS = 256
+MAX_WORKERS = 256  # local ones, each of which loads PyTorch; more is taken for a slip
 _SETTLING_SECONDS = 3.0  # the workers of one job join at about the same time
 _NO_WEB_PAGES: dict[str, Any] = {
     f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")
@@ -38,7 +38,7 @@ def _run_on_worker(packed: bytes, task: Task, arguments: tuple[Any, ...]) -> Res
 
 
 def _packed(context: Context) -> bytes:
-    """With the modules that lie beside a system's file, which no worker could import."""
+    """Pickle the context with the modules beside a system's file, which no worker could import."""
     import cloudpickle
 
     folder = Path(context.system.source[0]).parent if context.system.source else None
@@ -76,7 +76,7 @@ class OnCluster:
 
     @property
     def workers(self) -> int:
-        """Now; a cluster may grow."""
+        """The number of workers at present; a cluster may grow."""
         return max(1, sum(self._client.nthreads().values()))
 
     def submit(self, task: Task, *arguments: Any) -> None:
@@ -118,7 +118,7 @@ def worker_environments(workers: int, device: torch.device) -> list[dict[str, st
 
 
 def _local_cluster(workers: int, device: torch.device) -> Any:
-    """Whoever reaches a scheduler can run code, so it takes only TLS with this run's keys."""
+    """A cluster that takes only TLS with this run's keys, as whoever reaches it can run code."""
     from distributed import Nanny, Scheduler, Security, SpecCluster
 
     security = Security.temporary()

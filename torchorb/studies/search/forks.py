@@ -16,7 +16,7 @@ from torchorb.runtime.forks import Pickling, Pool, forked_pool, usable_cores
 from torchorb.studies.search.executors import Task
 from torchorb.studies.search.tasks import Context, Result
 
-_MEMBERS_PER_FORK = 32
+_MEMBERS_PER_FORK = 32  # a smaller batch costs mostly calls, which splitting it only repeats
 
 
 def forks_for(members: int, voyages: int) -> int:
