@@ -66,11 +66,16 @@ def test_half_an_orbit_is_a_guess(half):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("eps", "speed"), [(0.005, 0.51852), (0.001, 0.557356)])
-def test_the_fast_pulse_of_fitzhugh_nagumo(eps, speed):
+@pytest.mark.parametrize(
+    ("a", "decay", "eps", "speed"),
+    [(0.1, 1, 0.005, 0.51852), (0.1, 1, 0.001, 0.557356), (0.15, 2, 0.0005, 0.4898015)],
+)
+def test_the_fast_pulse_of_fitzhugh_nagumo(a, decay, eps, speed):
     def f(u, c):
         v, d, w = u.unbind(-1)
-        return torch.stack([d, c * d + v * (v - 0.1) * (v - 1) + w, eps * (v - w) / c], dim=-1)
+        return torch.stack(
+            [d, c * d + v * (v - a) * (v - 1) + w, eps * (v - decay * w) / c], dim=-1
+        )
 
     orbit = solve(ODE(f, 3, {"c": 0.5}), [0] * 3, [0] * 3, free="c")
     assert orbit.converged and orbit.parameters["c"] == pytest.approx(speed, abs=1e-6)

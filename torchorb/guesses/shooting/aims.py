@@ -119,7 +119,7 @@ class Aiming:
         else:
             line = in_line(aims)
             places = (line[..., None] == np.where(is_leader, leaders, -1)[:, None]).any(-1)
-            is_open = partings(aims, fates) & is_due[:, None] | places[:, 1:] | places[:, :-1]
+            is_open = (partings(aims, fates) > 0) & is_due[:, None] | places[:, 1:] | places[:, :-1]
             is_open &= np.diff(aims[members, line, 0]) == 0
             gaps = np.argsort(~is_open, axis=1, kind="stable")[:, : is_open.sum(1).max()]
             left, right = (aims[members, line[members, gaps + side]] for side in (0, 1))
@@ -134,7 +134,10 @@ def in_line(aims: np.ndarray) -> np.ndarray:
 
 
 def partings(aims: np.ndarray, fates: np.ndarray) -> np.ndarray:
-    """True for the few gaps `in_line` across which the trajectories' last states differ most."""
+    """For the few gaps `in_line` across which the last states differ most, by how much; else 0.
+
+    That is relative to the larger state, so it exceeds one only if they lie to different sides.
+    """
     line = np.arange(len(aims))[:, None], in_line(aims)
     fates = np.nan_to_num(fates[line], posinf=0, neginf=0)
     fates /= abs(fates).max(1, keepdims=True).clip(1e-300)
@@ -143,7 +146,9 @@ def partings(aims: np.ndarray, fates: np.ndarray) -> np.ndarray:
         sizes[:, 1:], sizes[:, :-1]
     )
     change *= np.diff(aims[line][..., 0]) == 0
-    return ((-change).argsort(1, kind="stable").argsort(1) < _FOLLOWED) & (change > _PARTED)
+    return (
+        change * ((-change).argsort(1, kind="stable").argsort(1) < _FOLLOWED) * (change > _PARTED)
+    )
 
 
 def random_weights(dimension: int, count: int, random: np.random.Generator) -> np.ndarray:

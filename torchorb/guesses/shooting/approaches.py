@@ -23,10 +23,11 @@ class Cuts(NamedTuple):
     """The numbers of the samples at which they occur."""
 
 
-def cuts_of(distances: Tensor, too_far: float) -> Cuts:
+def cuts_of(distances: Tensor, too_far: float, is_tracked: bool = False) -> Cuts:
     """The local minima of (trajectories, samples) distances that halve all earlier ones.
 
-    None counts unless it is below `too_far` times the largest distance so far.
+    None counts unless it is below `too_far` times the largest distance so far. A path
+    that `is_tracked` has a small minimum at each restart, so being late does not count against it.
     """
     farthest = distances.nan_to_num(0, 0).cummax(1).values.clamp_min(1e-30)
     closeness = (distances / farthest).nan_to_num(torch.inf, torch.inf)
@@ -43,7 +44,7 @@ def cuts_of(distances: Tensor, too_far: float) -> Cuts:
         sample = torch.searchsorted(falling, -limit, right=True).clamp_max(minima.shape[1] - 1)
         value = minima.gather(1, sample)
         value, limit = value.where(value < limit, torch.inf), limit.minimum(value / 2)
-        scores.append(value * _LATER ** earlier.gather(1, sample))
+        scores.append(value if is_tracked else value * _LATER ** earlier.gather(1, sample))
         samples.append(sample)
     ranked, order = torch.cat(scores, dim=1).sort(1)
     return Cuts(ranked.cpu().numpy(), torch.cat(samples, dim=1).gather(1, order).cpu().numpy())

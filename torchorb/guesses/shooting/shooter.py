@@ -60,13 +60,15 @@ class _Tally:
         self._rounds: list[Shots] = []
         self._tables: list[list[np.ndarray]] = []
 
-    def add(self, aims: np.ndarray, shots: Shots | None = None) -> None:
+    def add(self, aims: np.ndarray, shots: Shots | None = None, is_tracked: bool = False) -> None:
         """Take the shots that have aims, unless they are given."""
         manifold, is_taken = self.manifold, np.isfinite(aims).all(2)
         if shots is None:
             members = torch.from_numpy(is_taken.nonzero()[0].copy()).to(manifold.field.device)
             shots = manifold.shoot(members, aims[is_taken])
-        cuts = cuts_of(manifold.distances(shots, self.shooting.mirror), manifold.effort.too_far)
+        cuts = cuts_of(
+            manifold.distances(shots, self.shooting.mirror), manifold.effort.too_far, is_tracked
+        )
         numbers = sum(map(len, self._rounds)) + np.arange(len(shots))
         parts = *cuts, manifold.fates(shots).cpu().numpy(), numbers
 
@@ -91,19 +93,23 @@ class _Tally:
         return _joined(parts)
 
     def track_edges(self, members: np.ndarray) -> None:
-        """Add shots along the partings of these members that are nearest in parameters."""
-        line, is_parting = in_line(self.aims), partings(self.aims, self.fates)
+        """Add shots along the partings of these members that are nearest in parameters.
+
+        Those to different sides come first: how far one step overshoots can make the others.
+        """
+        line, changes = in_line(self.aims), partings(self.aims, self.fates)
         aims, found = np.full_like(self.aims[:, :_TRACKED], np.nan), []
         for member in members:
-            gaps = np.flatnonzero(is_parting[member])
-            gaps = gaps[abs(self.aims[member, line[member, gaps], 1]).argsort()[:_TRACKED]]
+            gaps = np.flatnonzero(changes[member])
+            offsets = abs(self.aims[member, line[member, gaps], 1])
+            gaps = gaps[np.lexsort((offsets, changes[member, gaps] <= 1))[:_TRACKED]]
             aims[member, : len(gaps)] = self.aims[member, line[member, gaps]]
             for gap in gaps:
                 pair = self.numbers[member, line[member, gap : gap + 2]]
                 shots = self.shots(np.sort(pair)).select(pair.argsort().tolist())
                 found.append(tracked(self.manifold, shots))
         if found:
-            self.add(aims, _joined(found))
+            self.add(aims, _joined(found), is_tracked=True)
 
     def guesses(self, leaders: np.ndarray, cuts: int) -> list[Sequence[Guess]]:
         """From (members, any) shots, or -1: the best cut of each, then the second best, and on."""

@@ -19,7 +19,10 @@ FAR = 0.15
 """The score above which a member's edges are tracked, and below which tracking stops."""
 _PARTED = 0.03  # of each component's extent so far
 _BETWEEN = np.linspace(-0.5, 1.5, 192)[:, None]  # beyond the pair too, as it is only interpolated
-_MOST_RESTARTS = 30
+_MOST_SAMPLES = 24_000
+"""Of the longest trajectory of each restart, summed. That allows some hundred restarts where shots
+escape at once, as they do from a slow manifold, but only a few where they wander.
+"""
 
 
 def _until_parted(
@@ -41,14 +44,16 @@ def tracked(manifold: Manifold, pair: Shots) -> Shots:
         return shot
     path, other = _until_parted(pair.paths, origin, torch.zeros_like(origin))
     copies, shares = shot.select([0] * len(_BETWEEN)), manifold.tensor(_BETWEEN)
-    for _ in range(_MOST_RESTARTS):
+    spent = 0
+    while spent < _MOST_SAMPLES:
         distances = manifold.distances(replace(shot, paths=path))
-        if cuts_of(distances, manifold.effort.too_far).scores[0, 0] < FAR:
+        if cuts_of(distances, manifold.effort.too_far, is_tracked=True).scores[0, 0] < FAR:
             break
         x = path.x[0]
         extent, starts = x.amax(0) - x.amin(0), x[-1].lerp(other, shares)
         limits = replace(manifold.limits, sizes=extent.expand(len(manifold.routes), -1))
         paths = manifold.follow(copies.members, copies.values, starts, limits)
+        spent += paths.times.shape[1]
         sides = (paths.last().x - fates).norm(dim=2).argmin(1)
         if not len(flips := sides.diff().nonzero()[:, 0]):
             break
