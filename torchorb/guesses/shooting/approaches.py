@@ -23,11 +23,11 @@ class Cuts(NamedTuple):
     """The numbers of the samples at which they occur."""
 
 
-def cuts_of(distances: Tensor, too_far: float, is_tracked: bool = False) -> Cuts:
+def cuts_of(distances: Tensor, too_far: float, penalties: Tensor | None = None) -> Cuts:
     """The local minima of (trajectories, samples) distances that halve all earlier ones.
 
-    None counts unless it is below `too_far` times the largest distance so far. A path
-    that `is_tracked` has a small minimum at each restart, so being late does not count against it.
+    None counts unless it is below `too_far` times the largest distance so far. Its score is
+    that share times a penalty for being late: one for each sample, or else by the minima before it.
     """
     farthest = distances.nan_to_num(0, 0).cummax(1).values.clamp_min(1e-30)
     closeness = (distances / farthest).nan_to_num(torch.inf, torch.inf)
@@ -36,7 +36,9 @@ def cuts_of(distances: Tensor, too_far: float, is_tracked: bool = False) -> Cuts
     is_minimum = closeness <= pad(closeness, (-1, 1), value=torch.inf)
     is_minimum &= closeness < pad(closeness, (1, -1))
     is_minimum[:, :_FEWEST_SAMPLES] = False
-    minima, earlier = closeness.where(is_minimum, torch.inf), is_minimum.cumsum(1) - 1
+    minima = closeness.where(is_minimum, torch.inf)
+    if penalties is None:
+        penalties = _LATER ** (is_minimum.cumsum(1) - 1).to(minima)
     # The running least falls, so a search finds the first sample below a limit.
     falling, limit = -minima.cummin(1).values, torch.full_like(minima[:, :1], too_far)
     scores, samples = [], []
@@ -44,7 +46,7 @@ def cuts_of(distances: Tensor, too_far: float, is_tracked: bool = False) -> Cuts
         sample = torch.searchsorted(falling, -limit, right=True).clamp_max(minima.shape[1] - 1)
         value = minima.gather(1, sample)
         value, limit = value.where(value < limit, torch.inf), limit.minimum(value / 2)
-        scores.append(value if is_tracked else value * _LATER ** earlier.gather(1, sample))
+        scores.append(value * penalties.gather(1, sample))
         samples.append(sample)
     ranked, order = torch.cat(scores, dim=1).sort(1)
     return Cuts(ranked.cpu().numpy(), torch.cat(samples, dim=1).gather(1, order).cpu().numpy())

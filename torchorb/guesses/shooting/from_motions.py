@@ -13,6 +13,7 @@ from torchorb.ends.motions import linearise
 from torchorb.ends.routes import Route
 from torchorb.guesses.distances import Landmarks, states_along
 from torchorb.guesses.shooting.aims import Aiming
+from torchorb.guesses.shooting.approaches import Cuts, cuts_of
 from torchorb.guesses.shooting.manifolds import Effort, Manifold, Shots
 from torchorb.integrate.trajectories import Limits
 from torchorb.symmetry.operations import Generators, Matrix
@@ -26,13 +27,14 @@ class MotionManifold(Manifold):
     Round a cycle the manifold is a tube, and the first steps cover one lap's growth.
     """
 
-    effort = Effort(rounds=3, shots=64, samples=1000, narrowing=0.2, guesses=4, too_far=0.5)
+    effort = Effort(rounds=3, shots=64, samples=1000, narrowing=0.12, guesses=4, too_far=0.5)
     growth = 1.4  # ends that move have finer detail than the equilibria that chose the first grid
     _FIRST_DISTANCE, _WELL_AWAY = 0.02, 0.3  # of the size
     _ESCAPE = 30  # times the ends' extent and distance
     _GROWTH, _DECAY, _LATE_GROWTH = 12, 5, 10  # e-foldings, that make up the duration
     _SAMPLES_PER_EXTENT, _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 300, 3000
     _PDE_TOLERANCE, _ODE_TOLERANCE = 1e-5, 1e-7
+    _DELAY = 0.08  # an approach that is 12 e-foldings later must be e times closer
     _STRIDE = 4  # of the samples that tell whether a shot has left
 
     def __init__(
@@ -114,6 +116,12 @@ class MotionManifold(Manifold):
         away = self._origins.distances(paths.x[:, :: self._STRIDE], members).cummax(1).values
         away = away.repeat_interleave(self._STRIDE, dim=1)[:, : gaps.shape[1]]
         return gaps.cummax(1).values.where(away < self._WELL_AWAY * self._size[members, None], gaps)
+
+    def cuts(self, shots: Shots, mirror: Matrix | None = None) -> Cuts:
+        """Lateness counts in e-foldings, since a path beside a cycle has minima in every lap."""
+        growth = self._rate[shots.members, None] * shots.paths.times.nan_to_num(0)
+        penalties = (self._DELAY * growth).clamp_max(600).exp()
+        return cuts_of(self.distances(shots), self.effort.too_far, penalties)
 
 
 def recent_maxima(values: Tensor, times: Tensor, windows: Tensor) -> Tensor:

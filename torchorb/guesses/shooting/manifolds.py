@@ -20,6 +20,7 @@ from torchorb.equations.base import Free, named
 from torchorb.equations.sweeps import common
 from torchorb.guesses.distances import Landmarks
 from torchorb.guesses.shooting.aims import Aiming, random_weights
+from torchorb.guesses.shooting.approaches import Cuts, cuts_of
 from torchorb.integrate.trajectories import Limits, Trajectories, of_members
 from torchorb.runtime.batched import Batched
 from torchorb.spaces.base import States
@@ -170,6 +171,9 @@ class Manifold(ABC):
     def distances(self, shots: Shots, mirror: Matrix | None = None) -> Tensor:
         """From the other end, or from the states that a reversor fixes: (shots, samples)."""
         return self.landmarks.distances(shots.paths.x, shots.members)
+
+    def cuts(self, shots: Shots, mirror: Matrix | None = None) -> Cuts:
+        return cuts_of(self.distances(shots, mirror), self.effort.too_far)
 
     def fates(self, shots: Shots) -> Tensor:
         """(shots, any) numbers that jump between neighbours with an orbit between them."""

@@ -14,12 +14,12 @@ from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import SAMPLED_SECTIONS
 from torchorb.guesses.shooting.aims import in_line, partings
-from torchorb.guesses.shooting.approaches import MOST_CUTS, cuts_of
+from torchorb.guesses.shooting.approaches import MOST_CUTS, Cuts
 from torchorb.guesses.shooting.from_equilibria import OdeManifold, PdeManifold
 from torchorb.guesses.shooting.from_motions import MotionManifold
 from torchorb.guesses.shooting.manifolds import Manifold, Shots
 from torchorb.guesses.shooting.placing import Guesses, Placing
-from torchorb.guesses.shooting.tracking import FAR, tracked
+from torchorb.guesses.shooting.tracking import FAR, tracked, tracked_cuts
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import available_bytes
@@ -60,15 +60,15 @@ class _Tally:
         self._rounds: list[Shots] = []
         self._tables: list[list[np.ndarray]] = []
 
-    def add(self, aims: np.ndarray, shots: Shots | None = None, is_tracked: bool = False) -> None:
-        """Take the shots that have aims, unless they are given."""
+    def shoot(self, aims: np.ndarray) -> None:
         manifold, is_taken = self.manifold, np.isfinite(aims).all(2)
-        if shots is None:
-            members = torch.from_numpy(is_taken.nonzero()[0].copy()).to(manifold.field.device)
-            shots = manifold.shoot(members, aims[is_taken])
-        cuts = cuts_of(
-            manifold.distances(shots, self.shooting.mirror), manifold.effort.too_far, is_tracked
-        )
+        members = torch.from_numpy(is_taken.nonzero()[0].copy()).to(manifold.field.device)
+        shots = manifold.shoot(members, aims[is_taken])
+        self.add(aims, shots, manifold.cuts(shots, self.shooting.mirror))
+
+    def add(self, aims: np.ndarray, shots: Shots, cuts: Cuts) -> None:
+        """Shots and cuts have a row for each aim that is not NaN."""
+        manifold, is_taken = self.manifold, np.isfinite(aims).all(2)
         numbers = sum(map(len, self._rounds)) + np.arange(len(shots))
         parts = *cuts, manifold.fates(shots).cpu().numpy(), numbers
 
@@ -109,7 +109,8 @@ class _Tally:
                 shots = self.shots(np.sort(pair)).select(pair.argsort().tolist())
                 found.append(tracked(self.manifold, shots))
         if found:
-            self.add(aims, _joined(found), is_tracked=True)
+            edges = _joined(found)
+            self.add(aims, edges, tracked_cuts(self.manifold, edges))
 
     def guesses(self, leaders: np.ndarray, cuts: int) -> list[Sequence[Guess]]:
         """From (members, any) shots, or -1: the best cut of each, then the second best, and on."""
@@ -160,13 +161,13 @@ def _shoot(
 ) -> list[Sequence[Guess]]:
     manifold.vary(free, shooting.width)
     aiming, effort, tally = manifold.aiming, manifold.effort, _Tally(manifold, shooting, free)
-    tally.add(np.stack([manifold.first_aims(*each) for each in enumerate(randoms)]))
+    tally.shoot(np.stack([manifold.first_aims(*each) for each in enumerate(randoms)]))
     for done in range(1, effort.rounds if aiming.numbers else 0):
         spread, scores = effort.narrowing**done, tally.scores[..., 0]
         aims = aiming.closer(tally.aims, scores, tally.fates, effort.shots, spread, randoms)
         if np.isnan(aims).all():
             break
-        tally.add(aims)
+        tally.shoot(aims)
     if effort.rounds == 1 and not aiming.varied:
         return tally.best_guesses()
     leaders = aiming.leaders(tally.aims, tally.scores[..., 0], tally.count)
@@ -271,5 +272,6 @@ class SharedShots:
         """For a route with the same origin and symmetries."""
         manifold = kind_of(route)([route], self._device)
         tally, ends = _Tally(manifold, shooting, ()), manifold.ends[self._shots.members]
-        tally.add(self._aims[None], replace(self._shots, ends=ends))
+        shots = replace(self._shots, ends=ends)
+        tally.add(self._aims[None], shots, manifold.cuts(shots))
         return tally.best_guesses()[0]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.guesses.shooting.approaches import cuts_of
+from torchorb.guesses.shooting.approaches import Cuts, cuts_of
 from torchorb.guesses.shooting.manifolds import Manifold, Shots
 from torchorb.integrate.trajectories import Trajectories
 
@@ -37,6 +37,12 @@ def _until_parted(
     return first.first(count), other[count - 1]
 
 
+def tracked_cuts(manifold: Manifold, shots: Shots) -> Cuts:
+    """Each restart leaves a small minimum, so being late does not count against an approach."""
+    distances = manifold.distances(shots)
+    return cuts_of(distances, manifold.effort.too_far, torch.ones_like(distances))
+
+
 def tracked(manifold: Manifold, pair: Shots) -> Shots:
     """One shot along the boundary between two that part, with the first one's parameters."""
     shot, origin, fates = pair.select([0]), pair.ends[0, 0], pair.paths.last().x[:, 0]
@@ -46,8 +52,7 @@ def tracked(manifold: Manifold, pair: Shots) -> Shots:
     copies, shares = shot.select([0] * len(_BETWEEN)), manifold.tensor(_BETWEEN)
     spent = 0
     while spent < _MOST_SAMPLES:
-        distances = manifold.distances(replace(shot, paths=path))
-        if cuts_of(distances, manifold.effort.too_far, is_tracked=True).scores[0, 0] < FAR:
+        if tracked_cuts(manifold, replace(shot, paths=path)).scores[0, 0] < FAR:
             break
         x = path.x[0]
         extent, starts = x.amax(0) - x.amin(0), x[-1].lerp(other, shares)
