@@ -1,11 +1,13 @@
 """Telling that an end of an ODE's orbit lies on a fold, or was meant to."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from torchorb.ends.equilibrium import Equilibrium, resolve
 from torchorb.ends.routes import Route
-from torchorb.equations.base import System
+from torchorb.equations.base import System, VectorField
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
 from torchorb.solvers.folds import FoldModel, Folds
@@ -51,13 +53,13 @@ def folds_of(route: Route, free: tuple[str, ...], spared: int = 0) -> Folds | No
     return Folds(tuple(np.array(ends)[is_fold.numpy()].tolist()), tuple(tied))
 
 
-def onto_folds(curve: Curves, route: Route, free: tuple[str, ...], folds: Folds) -> Curves:
+def onto_folds(curves: Curves, field: VectorField, free: tuple[str, ...], folds: Folds) -> Curves:
     """Curves whose ends are near folds, with ends and tied parameters moved exactly there."""
-    field = route.field()
-    ends, values = folds.settled(field, free, field.pack(curve.modes[:, [0, -1]]), curve.values, 4)
-    if not (ends.isfinite().all() and values.isfinite().all()):
-        return curve
-    return Curves(curve.modes, (), curve.mesh, values).with_ends(field.unpack(ends))
+    given = field.pack(curves.modes[:, [0, -1]])
+    ends, values = folds.settled(field, free, given, curves.values.to(given), 4)
+    is_found = (ends.isfinite().all((1, 2)) & values.isfinite().all(1))[:, None]
+    moved = replace(curves, values=values.cpu().where(is_found.cpu(), curves.values))
+    return moved.with_ends(field.unpack(ends.where(is_found[..., None], given)).cpu())
 
 
 def _fold_near(system: System, state: Resolved, name: str) -> Equilibrium | None:

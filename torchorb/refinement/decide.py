@@ -118,10 +118,16 @@ def _is_within(now: Evidence, settings: Settings) -> bool:
     return now.audit is not None and now.audit.defect <= settings.tol
 
 
-def _refinement(attempt: Attempt, now: Evidence, settings: Settings) -> Refine:
+def usual_target(attempt: Attempt, settings: Settings) -> float:
+    """For the grids on which a curve should become a claim."""
     target = 0.6 * attempt.bound
     if attempt.sought(settings.free):
-        target = min(target, max(30 * PARAMETER_DIGITS * attempt.bound, FLOOR))
+        return min(target, max(30 * PARAMETER_DIGITS * attempt.bound, FLOOR))
+    return target
+
+
+def _refinement(attempt: Attempt, now: Evidence, settings: Settings) -> Refine:
+    target = usual_target(attempt, settings)
     levels = [each.level for each in (*attempt.past, now)]
     # Where a finer grid gained nothing, its own estimate of its error was too low.
     near = EXPLAINED * attempt.bound

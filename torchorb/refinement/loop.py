@@ -25,6 +25,7 @@ from torchorb.refinement.decide import (
     decide,
     first_confirmation,
     is_promising,
+    usual_target,
 )
 from torchorb.refinement.evidence import gather
 from torchorb.refinement.observer import SILENT, Observer
@@ -77,6 +78,13 @@ class Refiner:
                 attempts += [each for each in steps if type(each) is Attempt]
                 yield steps
 
+    def turn(self, attempts: Sequence[Attempt]) -> list[Step]:
+        """What one turn of the loop makes of each attempt, in their order. Their tags differ."""
+        batches = setup.batches(attempts, self.settings)
+        steps = [step for members in batches for step in in_parts(self._advance, members)]
+        by_tag = {(step if isinstance(step, Attempt) else step.attempt).tag: step for step in steps}
+        return [by_tag[each.tag] for each in attempts]
+
     def _advance(self, attempts: Sequence[Attempt]) -> list[Step]:
         """One turn of the loop."""
         start = time.perf_counter()
@@ -97,9 +105,11 @@ class Refiner:
         """Yield each outcome as soon as it is known."""
         return (step for step in self.steps(attempts) if isinstance(step, Outcome))
 
-    def screen(self, attempts: Sequence[Attempt]) -> Iterator[Screened]:
+    def screen(
+        self, attempts: Sequence[Attempt], phase: Phase = Phase.SCREEN
+    ) -> Iterator[Screened]:
         """One cheap solve of each. An attempt that comes back is ready for `refine`."""
-        attempts = [each.but(phase=Phase.SCREEN) for each in attempts]
+        attempts = [each.but(phase=phase) for each in attempts]
         for members in setup.batches(attempts, self.settings):
             start = time.perf_counter()
             batch, result, _ = self._solve(setup.batch_of(members, self.settings))
@@ -123,6 +133,16 @@ class Refiner:
         """For a guess that inherits its mesh, which would otherwise only ever grow."""
         batch = setup.batch_of([attempt], self.settings)
         return attempt.but(curve=regrid.thinned(batch, 0.3 * attempt.bound))
+
+    def regridded(self, attempts: Sequence[Attempt]) -> list[Attempt]:
+        """Curves that are all but solved, moved at once to the grids that their tolerance needs."""
+
+        def move(members: list[int]) -> list[Attempt]:
+            batch = setup.batch_of(picked(attempts, members), self.settings)
+            targets = np.array([usual_target(each, self.settings) for each in batch.attempts])
+            return regrid.for_refinement(batch, targets)
+
+        return by_groups(setup.grid_keys(attempts, self.settings), move)
 
     def _solve(self, batch: Batch) -> tuple[Batch, Finished | None, list[Outcome]]:
         """On the present grids. The outcomes are those of members that have lost an end."""

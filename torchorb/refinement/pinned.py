@@ -12,6 +12,7 @@ from torchorb.ends.equilibrium import linearise
 from torchorb.ends.folds import onto_folds
 from torchorb.ends.routes import Route, routes_through
 from torchorb.equations.base import VectorField, named
+from torchorb.equations.swept import swept
 from torchorb.meshes.base import Shortfall, Tails
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.rational import RationalMesh
@@ -91,7 +92,7 @@ class Pinned(Boundary):
         """Sliding ends differ in their number of directions, and are too rare to batch."""
         if attempt.claim and True in attempt.claim.loose:
             return attempt
-        return attempt.folds and (attempt.folds, *attempt.route.system.parameters.values())
+        return attempt.folds
 
     def linearise(self, routes: Sequence[Route]) -> None:
         pending = [route for route in routes if not route.is_linearised]
@@ -108,7 +109,8 @@ class Pinned(Boundary):
         if not may_be_off or (first.claim and any(first.claim.loose)):
             return batch, none
         if first.folds:
-            curves = onto_folds(curves, first.route, batch.free, first.folds)
+            field = swept(batch.shared.field(None, batch.symmetries), batch.sweep().named())
+            curves = onto_folds(curves, field, batch.free, first.folds)
         field, values = batch.field, {**batch.sweep().named(), **named(batch.free, curves.values)}
         free = {name: each.to(field.device).repeat_interleave(2) for name, each in values.items()}
         ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
@@ -124,6 +126,7 @@ class Pinned(Boundary):
         coupled = field.coarse_size() if settings.preconditioner == "coarse" or is_witness else 0
         # The pseudo-arclength condition is one on the nodes, which must then keep their times.
         stretches = coupled == field.size and not is_witness and first.tangent is None
+        stretches &= not first.keeps_times
         scheme: Scheme = OnElements(field, coupled, stretches)
         if isinstance(mesh, RationalMesh):
             coupled = coupled and coupled_on_rational(field, mesh.sections)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.meshes.base import Hints, Mesh
 from torchorb.meshes.conversion import elements_for
 from torchorb.meshes.curves import Curves
+from torchorb.meshes.edges import split
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import Batch
@@ -25,6 +27,7 @@ from torchorb.spaces.base import Resolution
 
 _LONGEST_RATIONAL = 1023  # beyond this, dense time matrices cost more than elements do
 _WORTH_THINNING = 2047  # below this, the calls cost more than the arithmetic
+_CALLS_OF_A_BATCH = 500  # elements times components, whose arithmetic takes as long as those calls
 _ROUGH = 2e-2  # a curve worse than this is not yet worth a grid that the user asked for
 _GOLDEN = 0.382  # steps of this share of a cell never repeat a position within one
 _CORNER_SHARE = 0.01  # of the target: the error that a corner may cause without an edge of its own
@@ -203,6 +206,38 @@ def thinned(batch: Batch, target: float) -> Curves:
     if not isinstance(mesh, ElementMesh) or mesh.sections < _WORTH_THINNING:
         return batch.curves
     return batch.curves.on(mesh.merged(batch.estimate.shortfall(in_defect=False), target))
+
+
+def on_like_meshes(attempts: Sequence[Attempt]) -> list[Attempt]:
+    """With some elements cut, where that lets curves join a batch for less than a batch costs."""
+
+    def join(members: list[int]) -> list[Attempt]:
+        own = picked(attempts, members)
+        if len(own) == 1 or not isinstance(own[0].curve.mesh, ElementMesh):
+            return own
+        counts = np.array([cast(ElementMesh, each.curve.mesh).elements for each in own])
+        wanted, size = int(counts.max()), own[0].curve.modes.shape[-1]
+        for count in np.unique(counts)[::-1].tolist():
+            rows = np.flatnonzero(counts == count).tolist()
+            if len(rows) * (wanted - count) * size > _CALLS_OF_A_BATCH:
+                wanted = count
+            elif count < wanted:
+                curves = Curves.concatenate([own[row].curve for row in rows])
+                for row, curve in zip(rows, _cut_into(curves, wanted).apart(), strict=True):
+                    own[row] = own[row].but(curve=curve)
+        return own
+
+    return by_groups([(each.phase, each.curve.mesh.kind) for each in attempts], join)
+
+
+def _cut_into(curves: Curves, elements: int) -> Curves:
+    """The elements that cover most ground are cut first."""
+    mesh = cast(ElementMesh, curves.mesh)
+    chords = curves.real_modes[:, :: mesh.degree].diff(dim=1).norm(dim=-1).numpy()
+    each, extra = divmod(elements, mesh.elements)
+    parts = each + ((-chords).argsort().argsort() < extra)
+    edges = np.array(list(map(split, mesh.edges.numpy(), parts)))
+    return curves.on(ElementMesh(torch.from_numpy(edges), mesh.degree))
 
 
 def after_witness(batch: Batch) -> list[Attempt]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import Route
-from torchorb.equations.base import VectorField
+from torchorb.equations.base import VectorField, named
 from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
@@ -22,7 +23,7 @@ from torchorb.refinement.observer import Tag
 from torchorb.refinement.pinned import PINNED, has_stiff_rest
 from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.runtime.batched import groups, picked
+from torchorb.runtime.batched import by_groups, groups, per_member, picked
 from torchorb.solvers.driver import StopRule
 from torchorb.solvers.iterate import Anchor, Start, Terms
 from torchorb.solvers.methods import Descent, GaussNewton, Method, Newton
@@ -32,6 +33,8 @@ from torchorb.solvers.problem import CurveProblem
 SMALL_STATE = 16
 """Up to this many components, an ODE starts on elements: exact steps then cost little."""
 _DAMPING = {Phase.ROUGH: 0.3, Phase.NEAR: 1e-2, Phase.CLOSE: 1e-6, Phase.POLISH: 1e-8}
+_DAMPING[Phase.MARCH] = _DAMPING[Phase.CLOSE]
+_MARCH_MISFIT, _MARCH_STEPS = 1e-4, 6  # a hundredth of what a prediction errs by; few, or it is far
 _FIRST_MISFIT = 1e-3  # a first spatial grid is rarely better than this
 _CAUTIOUS_STEPS, _BOLD_STEPS = 4, 25
 _BOLD_SLACK = 0.1
@@ -97,10 +100,9 @@ def grid_keys(attempts: Sequence[Attempt], settings: Settings) -> list[Hashable]
             equations[system] = system.lineage, system.space().resolution, *fixed
         else:
             equations[system] = None
-    # A pseudo-arclength condition belongs to one curve.
     return [
         (equations[system], each.route.symmetries, each.route.is_truncated, each.curve.shape)
-        if equations[system] and each.tangent is None
+        if equations[system]
         else each
         for each, system in zip(attempts, references, strict=True)
     ]
@@ -109,7 +111,13 @@ def grid_keys(attempts: Sequence[Attempt], settings: Settings) -> list[Hashable]
 def batches(attempts: Sequence[Attempt], settings: Settings) -> Iterator[list[Attempt]]:
     """Those that can be solved together, in parts whose evidence fits in memory."""
     manners = [
-        (each.phase, each.is_impatient, each.is_near and each.phase is Phase.SCREEN)
+        (
+            each.phase,
+            each.is_impatient,
+            each.keeps_times,
+            each.is_near and each.phase is Phase.SCREEN,
+            each.tangent is not None and not each.history.size,
+        )
         for each in attempts
     ]
     conditions = [boundary_of(each.route).key(each) for each in attempts]
@@ -143,23 +151,36 @@ def members_that_fit(batch: Batch, coupled: int = 0) -> int:
     return needs.members_that_fit(field.device)
 
 
+def _on_mesh(curves: Sequence[Curves], batch: Batch) -> Tensor:
+    """The coordinates of a single curve for each member, on that member's grids."""
+
+    def move(members: list[int]) -> Sequence[Tensor]:
+        alike = Curves.concatenate(picked(curves, members))
+        mesh = batch.curves.mesh.select(members)
+        is_there = alike.shape == batch.curves.shape and alike.mesh.times().equal(mesh.times())
+        return batch.field.adopt(alike if is_there else alike.on(mesh)).unbind()
+
+    return torch.stack(by_groups([each.shape for each in curves], move))
+
+
 def _anchor(batch: Batch) -> Anchor | None:
-    """Confine a single curve to the plane through it that is normal to its attempt's tangent.
+    """Confine each curve to the plane through it that is normal to its attempt's tangent.
 
     States are weighted by arc length, so the plane is the same on any mesh.
     """
-    attempt, curve, field = batch.first, batch.curves, batch.field
-    if attempt.tangent is None:
+    tangents = [each.tangent for each in batch.attempts if each.tangent is not None]
+    if not tangents:
         return None
-    tangent = attempt.tangent.on(curve.mesh)
-    x, along = field.pack(curve.modes), field.adopt(tangent)
-    units = field.units(x, x.new_tensor([attempt.time_scale]))
-    weight = float(((x - x[:, :1]) / (1 if units is None else units)).norm(dim=-1).max())
+    field, values = batch.field, batch.curves.values.to(batch.device)
+    x, along = field.pack(batch.curves.modes), _on_mesh(tangents, batch)
+    units = field.units(x, batch.time_scales.to(x), named(batch.free, values))
+    weights = ((x - x[:, :1]) / (1 if units is None else units)).norm(dim=-1).amax(1)
     gradient = field.coordinates.unit**3 * along * length_shares(x)[..., None]
-    anchor = Anchor(weight * gradient, weight * tangent.values.to(x), x.new_zeros(1))
-    if not len(attempt.history):  # next to a fold, polishing the ends moves a guess a long way
-        curve = replace(attempt.first.on(curve.mesh), values=curve.values)
-    return replace(anchor, level=anchor.of(field.adopt(curve), curve.values.to(x)))
+    along_values = torch.cat([each.values for each in tangents]).to(x)
+    anchor = Anchor(per_member(weights) * gradient, weights[:, None] * along_values, weights)
+    if not len(batch.first.history):  # next to a fold, polishing the ends moves a guess a long way
+        x = _on_mesh([each.first for each in batch.attempts], batch)
+    return replace(anchor, level=anchor.of(x, values))
 
 
 def _slack(attempt: Attempt) -> float:
@@ -233,6 +254,8 @@ def rule_for(batch: Batch, problem: CurveProblem) -> StopRule:
         return StopRule(np.inf, steps, goals, least_gap=FLOOR / 3, patience=_BOLD_STEPS)
     if first.phase == Phase.SCREEN:
         return StopRule(_FIRST_MISFIT, 50, grid_share=1.0, patience=5, progress=0.08)
+    if first.phase == Phase.MARCH:
+        return StopRule(_MARCH_MISFIT, _MARCH_STEPS, grid_share=0.1)
     left = np.array([each.budget - each.iterations for each in attempts])
     goal, J_arc = 0.2 * np.array([each.bound for each in attempts]), settings.J_arc or np.inf
     if settings.method == "descent":

@@ -24,6 +24,8 @@ class Phase(Enum):
 
     SCREEN = auto()
     """To tell cheaply whether a guess is worth refining."""
+    MARCH = auto()
+    """To bring a predicted curve near enough to its branch to predict the next from."""
     ROUGH = auto()
     NEAR = auto()
     CLOSE = auto()
@@ -161,6 +163,8 @@ class Attempt:
     """Gives up on slow progress early, for when there are other guesses to try."""
     tangent: Curves | None = None
     """In continuation, the direction across which the curve must move."""
+    keeps_times: bool = False
+    """Whether its clock is known to be right, so that stretching would only slow a solve."""
     folds: Folds | None = None
     history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY))
     seconds: float = 0.0

@@ -48,11 +48,10 @@ def follow(
         return MovingFollower(system, start, name, end, settings, observer).branch(done, max_steps)
     corrector = Corrector(system, start, name, settings)
     follower = Follower(corrector, end, observer, source)
-    for orbit in done:
-        follower.add(orbit)
+    follower.resume(done)
     reached, reason = follower.run(max_steps)
-    missing = -corrector.route(corrector.first).spare_dimensions(len(settings.free))
-    if len(follower.steps) <= 1 and missing > 0:
+    missing = -corrector.first.route.spare_dimensions(len(settings.free))
+    if len(follower.orbits) <= 1 and missing > 0:
         reason += f"; in general this orbit needs {missing} more free parameter(s): add --free NAME"
     events = [*find_events(follower), *([follower.ending] if follower.ending else [])]
-    return Branch(name, [step.orbit for step in follower.steps], reached, reason, events)
+    return Branch(name, follower.orbits, reached, reason, events)

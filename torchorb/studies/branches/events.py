@@ -1,24 +1,35 @@
-"""Locating the special points between the steps of a branch."""
+"""Locating the special points between the steps of a branch.
+
+Each search is a generator, which yields the places at which it needs an orbit and is sent the
+drafts. So the searches of a whole branch take their steps together, as one batch.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit
-from torchorb.studies.branches.corrector import Draft
+from torchorb.studies.branches.corrector import Corrector, Draft, Prediction
 from torchorb.studies.branches.follower import Follower
-from torchorb.studies.branches.indicators import Indicator, indicators
+from torchorb.studies.branches.path import Path
 from torchorb.studies.branches.records import FOLD, Event, turning_points
+from torchorb.studies.branches.testfunctions import TestFunction, values_of
 
 _LOCATED = 1e-7  # of the varied parameter's change over the steps around an event
 _JUMP = 1e-2  # of the values at the steps on either side
 _MOST_SOLVES = 12
 _POINTS = 4
+_MOST_SEARCHES = 16  # in one batch
+_TAG = Tag("event")
 
-Table = list[dict[Indicator, np.ndarray]]
+Table = list[dict[TestFunction, np.ndarray]]
+_Search = Generator[Prediction, Draft, Draft | None]
+"""It returns the draft at its event, or None if there proves to be no event."""
 
 
 class _Lost(Exception):
@@ -26,24 +37,17 @@ class _Lost(Exception):
 
 
 class _Stretch:
-    """Solves anywhere between some steps."""
+    """Predicts anywhere between some steps."""
 
-    def __init__(self, follower: Follower, first: int, last: int) -> None:
-        self.corrector, self.first = follower.corrector, max(first - 1, 0)
-        self.arc = follower.arc(self.first, first + 1, max(last, self.first + 2))
+    def __init__(self, path: Path, first: int, last: int) -> None:
+        self.corrector, self.first = path.corrector, max(first - 1, 0)
+        self.arc = path.arc(self.first, first + 1, max(last, self.first + 2))
         self.places = self.arc.places
         self.bounds = self.places[first - self.first], self.places[last - self.first]
 
-    def solve(self, place: float) -> Draft:
-        draft = self.corrector.draft(self.arc.at(place), self.arc.across(place), "event")
-        if draft.failure:
-            raise _Lost
-        return draft
-
-    def confirmed(self, draft: Draft) -> Orbit:
-        if not (orbit := self.corrector.confirmed(draft)).converged:
-            raise _Lost
-        return orbit
+    def at(self, place: float) -> Prediction:
+        curve = self.arc.at(place)
+        return Prediction(_TAG, self.corrector.guess(curve), self.arc.across(place, curve))
 
 
 def _fit(known: dict[float, float], place: float) -> Polynomial:
@@ -61,9 +65,9 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return brentq(function, low, high, xtol=1e-15)
 
 
-def _fold(follower: Follower, step: int) -> Orbit:
+def _fold(path: Path, step: int) -> _Search:
     """Solve at the turning point of the interpolated parameter, until that stays where it is."""
-    stretch, values = _Stretch(follower, step - 1, step + 1), follower.values
+    stretch, values = _Stretch(path, step - 1, step + 1), path.values
     known = dict(zip(stretch.places, values[stretch.first :, 0], strict=False))
     around, inner = values[step - 1 : step + 2], stretch.places.index(0.0)
     place, sense, draft = 0.0, np.sign(around[1, 0] - around[0, 0]), None
@@ -74,21 +78,23 @@ def _fold(follower: Follower, step: int) -> Orbit:
         fit = _fit(known, best)
         low, high = max(p for p in known if p < best), min(p for p in known if p > best)
         previous, place = place, _root(fit.deriv(), low, high)
-        is_found = abs(fit(place) - known[previous]) <= _LOCATED * abs(follower.span)
+        is_found = abs(fit(place) - known[previous]) <= _LOCATED * abs(path.span)
         # Free parameters pass a fold at full speed, so they need its place, not only its value.
         is_placed = abs(place - previous) <= _LOCATED * np.ptp(stretch.bounds)
-        if draft and is_found and (is_placed or not follower.corrector.settings.free):
+        if draft and is_found and (is_placed or not path.corrector.settings.free):
             break
-        draft = stretch.solve(place)
+        draft = yield stretch.at(place)
         known[place] = float(draft.curve.values[0, 0])
     if not (draft and is_found):
         raise _Lost
-    return stretch.confirmed(draft)
+    return draft
 
 
-def _zero(follower: Follower, table: Table, key: Indicator, first: int, last: int) -> Orbit | None:
-    """None if the indicator only turns, or jumps, as when another eigenvalue takes the lead."""
-    stretch, before, after = _Stretch(follower, first, last), table[first][key], table[last][key]
+def _zero(
+    path: Path, table: Table, key: TestFunction, first: int, last: int, error: float
+) -> _Search:
+    """There is none if the function only turns, or jumps, as when another eigenvalue takes over."""
+    stretch, before, after = _Stretch(path, first, last), table[first][key], table[last][key]
     (low, high), sizes = stretch.bounds, (math.hypot(*before), math.hypot(*after))
     # The amplitudes of tails can differ by many decades from step to step.
     size = math.prod(map(math.sqrt, sizes)) if "flip" in key.kind else max(sizes)
@@ -97,12 +103,12 @@ def _zero(follower: Follower, table: Table, key: Indicator, first: int, last: in
         for place, row in zip(stretch.places, table[stretch.first :], strict=False)
         if key in row
     }
-    error = max(follower.steps[i].orbit.error for i in (first, last))
     place = _root(_fit(known, (low + high) / 2), low, high)
     for _ in range(_MOST_SOLVES):
-        draft = stretch.solve(place)
-        geometry = follower.corrector.geometry(draft.curve)
-        if (vector := indicators(geometry, error, "flip" in key.kind).get(key)) is None:
+        draft = yield stretch.at(place)
+        geometry = path.corrector.geometry(path.corrector.point(draft.curve))
+        assert geometry is not None
+        if (vector := values_of(geometry, error, "flip" in key.kind).get(key)) is None:
             return None
         known[place] = _signed(vector, before) / size
         is_small = abs(known[place]) <= _JUMP
@@ -111,7 +117,7 @@ def _zero(follower: Follower, table: Table, key: Indicator, first: int, last: in
         low, high = (place, high) if known[place] > 0 else (low, place)
         previous, place = place, _root(_fit(known, place), low, high)
         if abs(place - previous) <= _LOCATED * np.ptp(stretch.bounds) or not known[previous]:
-            return stretch.confirmed(draft) if is_small else None
+            return draft if is_small else None
     if is_small:
         raise _Lost
     return None
@@ -122,8 +128,8 @@ def _signed(vector: np.ndarray, reference: np.ndarray) -> float:
     return math.copysign(math.hypot(*vector), vector @ (reference / abs(reference).max()))
 
 
-def _sign_changes(table: Table) -> Iterator[tuple[Indicator, int, int]]:
-    """Between successive steps, or on either side of one at which the indicator is zero."""
+def _sign_changes(table: Table) -> Iterator[tuple[TestFunction, int, int]]:
+    """Between successive steps, or on either side of one at which the function is zero."""
     for key in sorted({key for row in table for key in row}):
         signed = [step for step, row in enumerate(table) if key in row and row[key].any()]
         for first, last in pairwise(signed):
@@ -135,26 +141,56 @@ def _sign_changes(table: Table) -> Iterator[tuple[Indicator, int, int]]:
                 yield key, first, last
 
 
+def _located(corrector: Corrector, searches: Sequence[_Search]) -> list[Orbit | _Lost | None]:
+    """What each search ends with, once its orbit has a verdict."""
+    results: list[Orbit | _Lost | None] = [_Lost()] * len(searches)
+    replies: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    found: dict[int, Draft] = {}
+    while replies:
+        wanted = {}
+        for number, reply in replies.items():
+            try:
+                prediction = searches[number].send(reply)
+                wanted[number] = prediction._replace(tag=_TAG._replace(trial=number))
+            except StopIteration as end:
+                results[number] = None
+                found |= {number: end.value} if end.value else {}
+            except _Lost:
+                continue
+        drafts = zip(wanted, corrector.drafts(list(wanted.values())), strict=True)
+        replies = {number: draft for number, draft in drafts if not draft.failure}
+    for number, (orbit, _) in zip(found, corrector.confirmed(list(found.values())), strict=True):
+        results[number] = orbit if orbit.converged else _Lost()
+    return results
+
+
 def find_events(follower: Follower) -> list[Event]:
     """In the order of the branch. One that cannot be located is mentioned in a note."""
-    if not follower.steps:
+    path, observer, errors = follower.path, follower.observer, [o.error for o in follower.orbits]
+    if not len(path):
         return []
-    name, values = follower.name, follower.values[:, 0]
-    events: list[Event] = []
-    table = [indicators(s.geometry, s.orbit.error) for s in follower.steps if s.geometry]
-    brackets: list[tuple[Indicator | None, int, int]] = [
+    name, values = follower.name, path.values[:, 0]
+    pairs = zip(path.steps, errors, strict=True)
+    table = [values_of(step.geometry, error) for step, error in pairs if step.geometry]
+    brackets: list[tuple[TestFunction | None, int, int]] = [
         *((None, step - 1, step + 1) for step in turning_points(values)),
         *_sign_changes(table),
     ]
-    for count, (key, first, last) in enumerate(brackets):
-        follower.observer.stage("locating events", count, len(brackets))
+    searches = [
+        _zero(path, table, key, first, last, max(errors[first], errors[last]))
+        if key
+        else _fold(path, first + 1)
+        for key, first, last in brackets
+    ]
+    orbits, size = [], _MOST_SEARCHES if path.corrector.can_batch else 1
+    for done in range(0, len(searches), size):
+        observer.stage("locating events", done, len(searches))
+        orbits += _located(path.corrector, searches[done : done + size])
+    events: list[Event] = []
+    for (key, first, last), orbit in zip(brackets, orbits, strict=True):
         kind = key.kind if key else FOLD
-        try:
-            orbit = _zero(follower, table, key, first, last) if key else _fold(follower, first + 1)
-        except _Lost:
-            follower.observer.note(
-                f"a {kind} near {name} = {values[first + 1]:.6g} could not be located"
-            )
+        if isinstance(orbit, _Lost):
+            observer.note(f"a {kind} near {name} = {values[first + 1]:.6g} could not be located")
             continue
         if orbit is None:
             continue
@@ -168,7 +204,7 @@ def find_events(follower: Follower) -> list[Event]:
         ):
             events.append(Event(kind, orbit.parameters, orbit, step))
     if brackets:
-        follower.observer.stage("locating events", len(brackets), len(brackets))
+        observer.stage("locating events", len(brackets), len(brackets))
     return sorted(events, key=lambda event: (event.step, _order(event, values, name)))
 
 

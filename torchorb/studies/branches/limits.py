@@ -12,7 +12,7 @@ import numpy as np
 
 from torchorb.errors import InputError
 from torchorb.guesses.bogdanov_takens import BogdanovTakens
-from torchorb.meshes.curves import Curves
+from torchorb.studies.branches.charts import Point
 from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.geometry import Geometry
 from torchorb.studies.branches.records import NON_CENTRAL, NON_HYPERBOLIC
@@ -86,21 +86,21 @@ def limit(rates: Sequence[Rates], values: np.ndarray) -> Limit | None:
     return min(limits, key=lambda each: each.uncertainty[0], default=None)
 
 
-def at_bogdanov_takens(found: Limit, corrector: Corrector, last: Curves) -> Limit | None:
+def at_bogdanov_takens(found: Limit, corrector: Corrector, point: Point) -> Limit | None:
     """The exact point, if a loop is shrinking onto one where the limit was foreseen."""
-    route = corrector.route(last)
+    route, last, _ = point
     if len(corrector.free) != 2 or not route.is_loop():
         return None
     try:
-        point = BogdanovTakens.near(route.system, route.origin, (corrector.name, corrector.free[1]))
+        exact = BogdanovTakens.near(route.system, route.origin, (corrector.name, corrector.free[1]))
     except InputError:
         return None
-    values, way = point.point[-2:], abs(found.values - last.values[0].numpy())
+    values, way = exact.point[-2:], abs(found.values - last.values[0].numpy())
     is_foreseen = (
         abs(values - found.values) <= np.minimum(0.05 * way, 10 * found.uncertainty) + 1e-9
     )
     extent = route.system.space().norm(last.modes - last.modes[:, :1]).max()
-    is_inside = np.linalg.norm(point.point[:-2] - route.origin.modes.real.numpy()) < extent
+    is_inside = np.linalg.norm(exact.point[:-2] - route.origin.modes.real.numpy()) < extent
     if not (is_foreseen.all() and is_inside):
         return None
     meaning = "a Bogdanov-Takens point, where the saddle is no longer hyperbolic"

@@ -61,16 +61,17 @@ def first_two_pulse(
     set off to one side, with a rest that is endless at first, so the loop is moved to either side.
     """
     corrector, given = Corrector(system, single, name, settings), single.parameters[name]
-    space, modes = system.space(corrector.first.resolution), corrector.first.modes[0]
+    route, curve, _ = corrector.first
+    space, modes = system.space(curve.resolution), curve.modes[0]
     if space.norm(space.wrapped(modes[-1] - modes[0])) > 1e-6 * space.norm(modes - modes[0]).max():
         raise InputError("a two-pulse orbit needs a homoclinic one, whose two ends are the same")
-    is_focus = any(tail.frequency for tail in corrector.route(corrector.first).tails())
+    is_focus = any(tail.frequency for tail in route.tails())
     for share in (0.0,) * is_focus + _SIDES:
         loop = single
         if share:
             follower = Follower(corrector, given + share * (end - given), SILENT)
             follower.run(_STEPS_ASIDE)
-            loop = follower.steps[-1].orbit if follower.steps else single
+            loop = follower.orbits[-1] if follower.orbits else single
         if orbit := _doubled(system.with_parameters(**loop.parameters), loop, settings, observer):
             return Start(orbit, given if share < 0 else None)
     return None

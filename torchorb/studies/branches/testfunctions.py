@@ -1,6 +1,6 @@
-"""Quantities of an ODE's orbit that pass through zero at the special points of a branch.
+"""Test functions: quantities of an ODE's orbit that pass through zero at a branch's special points.
 
-The list is that of Champneys and Kuznetsov, Int. J. Bifurcation Chaos 4 (1994). Each quantity is a
+The list is that of Champneys and Kuznetsov, Int. J. Bifurcation Chaos 4 (1994). Each value is a
 vector, so that none needs a convention for the sign of an eigenvector: it has changed sign between
 two orbits if the two vectors point apart.
 """
@@ -17,7 +17,7 @@ MAX_FLIP_SIZE = 32
 _ROUNDING = 1e-10
 
 
-class Indicator(NamedTuple):
+class TestFunction(NamedTuple):
     """Values of one quantity can be compared where all of these agree."""
 
     kind: str
@@ -32,44 +32,46 @@ def _is_loop(geometry: Geometry) -> bool:
     return bool(abs(first - last).max() <= 1e-7 * abs(first).max())
 
 
-def _of_eigenvalues(geometry: Geometry) -> Iterator[tuple[Indicator, float]]:
+def _of_eigenvalues(geometry: Geometry) -> Iterator[tuple[TestFunction, float]]:
     sides = [geometry.spectra[end].values[geometry.leading(end)] for end in (0, 1)]
     is_loop = _is_loop(geometry) and all(map(len, sides))
     for end in range(2 - is_loop):
         spectrum = geometry.spectra[end]
         for number in np.flatnonzero((spectrum.values.imag >= 0) & ~spectrum.neutral):
-            yield Indicator(NON_HYPERBOLIC, end, int(number)), spectrum.values[number].real
+            yield TestFunction(NON_HYPERBOLIC, end, int(number)), spectrum.values[number].real
     if is_loop:
-        yield Indicator("neutral saddle", 0, len(sides[0])), sides[0][0].real + sides[1][0].real
+        yield TestFunction("neutral saddle", 0, len(sides[0])), sides[0][0].real + sides[1][0].real
     for end, side in enumerate(sides):
         is_real, count = side.imag == 0, len(side)
         if count >= 2 and is_real[0] == is_real[1]:
             gap = ((side[0] - side[1]) ** 2).real / abs(side[0])
-            yield Indicator("double real eigenvalue", end, count), gap
+            yield TestFunction("double real eigenvalue", end, count), gap
         if count >= 3 and is_real[:3].sum() == 1:
             real, pair = side[:3][is_real[:3]], side[:3][~is_real[:3]]
-            yield Indicator("three leading eigenvalues", end, count), (real[0] - pair[0]).real
+            yield TestFunction("three leading eigenvalues", end, count), (real[0] - pair[0]).real
         if is_loop and not is_real[0]:
             divergence = 2 * side[0].real + sides[1 - end][0].real
-            yield Indicator("neutrally divergent", end, count), divergence
+            yield TestFunction("neutrally divergent", end, count), divergence
 
 
-def _of_tails(geometry: Geometry, error: float) -> Iterator[tuple[Indicator, np.ndarray]]:
+def _of_tails(geometry: Geometry, error: float) -> Iterator[tuple[TestFunction, np.ndarray]]:
     if any(len(each.centre) for each in geometry.spectra):
         return
     for end in (0, 1):
         leading = geometry.leading(end)
         if len(leading) < 2 or geometry.spectra[end].values[leading[0]].imag:
             continue
-        yield Indicator("orbit flip", end, len(leading)), geometry.tail_amplitude(end, error)
+        yield TestFunction("orbit flip", end, len(leading)), geometry.tail_amplitude(end, error)
         if _is_loop(geometry) and len(geometry.leading(1 - end)):
             yield (
-                Indicator("inclination flip", end, len(leading)),
+                TestFunction("inclination flip", end, len(leading)),
                 geometry.adjoint_amplitude(1 - end),
             )
 
 
-def indicators(geometry: Geometry, error: float, tails: bool = True) -> dict[Indicator, np.ndarray]:
+def values_of(
+    geometry: Geometry, error: float, tails: bool = True
+) -> dict[TestFunction, np.ndarray]:
     """Those that are defined for an orbit with this relative error. Rounding noise is zero."""
     noise = _ROUNDING * abs(geometry.spectra[0].values[:10]).max()
     found = {key: np.array([v * (abs(v) > noise)]) for key, v in _of_eigenvalues(geometry)}

@@ -1,0 +1,149 @@
+"""Coordinates for the orbits near one point of a branch, and the distances between them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.ends.routes import Route
+from torchorb.meshes.curves import Curves, as_real, length_shares, progress
+from torchorb.runtime.batched import by_groups, picked
+from torchorb.spaces.base import Space
+
+_FITTING_STEPS = 8
+_CLOCK_RANGE = 2.0  # the logarithm of a stretch of time that counts like a parameter's whole range
+
+
+class Point(NamedTuple):
+    """An orbit of a branch, or a guess of one. The varied parameter is the curve's first value."""
+
+    route: Route
+    curve: Curves
+    width: float = 0.0
+    """See `Guess.width`."""
+
+
+@dataclass(frozen=True)
+class Chart(ABC):
+    """Near one curve: d² = ∫ w |δu|² dℓ / size³ + Σ (δp / range)², with ℓ its arc length.
+
+    Weighting by arc length counts a change at one front the same however long the orbit is. An
+    offset from the base is a `Curves` on the base's grids, with one value for each range.
+    """
+
+    base: Curves
+    space: Space
+    ranges: Tensor
+    size: float
+    weights: Tensor
+    """w dℓ / size³ at each node."""
+
+    def zero(self) -> Curves:
+        return replace(self.base, modes=0 * self.base.modes, values=0 * self.ranges[None])
+
+    def length(self, offset: Curves) -> float:
+        shape = (self.space.norm(offset.modes) ** 2 * self.weights).sum()
+        return math.sqrt(shape + (offset.values / self.ranges).square().sum())
+
+    @abstractmethod
+    def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
+        """curve - base for each single curve, without what only shifts it along itself."""
+
+    @abstractmethod
+    def moved(self, offset: Curves) -> Curves:
+        """base + offset."""
+
+    def normal(self, direction: Curves, at: Curves) -> Curves:
+        """For `Attempt.tangent`: the plane across a direction, for a curve that `moved` gave."""
+        length = self.length(direction)
+        values = (direction.values / (length * self.ranges**2))[:, : at.values.shape[1]]
+        return replace(at, modes=direction.modes / (length * self.size**3), values=values)
+
+
+def size_and_weights(base: Curves, space: Space) -> tuple[float, Tensor]:
+    """Those of a `Chart` with w = 1."""
+    size = float(space.norm(base.modes - base.modes[:, :1]).max())
+    shares = length_shares(base.real_modes)
+    return size, shares / shares.sum() * space.norm(base.modes.diff(dim=1)).sum() / size**3
+
+
+@dataclass(frozen=True)
+class RetimingChart(Chart):
+    """For orbits between equilibria, with w = 1.
+
+    Curves are compared after the shift and the stretch of time that fit best, so that a loop which
+    only slows down is easy to foresee. An offset's last value is the logarithm of that stretch.
+    """
+
+    middle: float
+    """The time that a stretch leaves in place."""
+
+    @classmethod
+    def near(cls, base: Curves, space: Space, ranges: Tensor) -> Self:
+        size, weights = size_and_weights(base, space)
+        middle = float((weights * base.mesh.times())[:, 1:-1].sum() / weights.sum())
+        return cls(base, space, pad(ranges, (0, 1), value=_CLOCK_RANGE), size, weights, middle)
+
+    def _times(self, since: np.ndarray, clocks: np.ndarray) -> Tensor:
+        """Where curves with (batch, 2) shifts and stretches are, so long after the middle."""
+        return torch.from_numpy(self.middle + np.exp(clocks[:, 1:]) * (since + clocks[:, :1]))
+
+    def _clocks(self, curves: Curves, since: np.ndarray) -> np.ndarray:
+        """By Gauss-Newton. The ends' moves and a change of size are no matter of timing."""
+        inner, modes = slice(1, -1, 3), self.base.real_modes
+        blend, since = progress(modes)[:, inner, None].numpy(), since[inner]
+        roots = self.weights[:, inner, None].sqrt().numpy()
+
+        def between_ends(x: np.ndarray) -> np.ndarray:
+            return x[:, :1] + blend * (x[:, -1:] - x[:, :1])
+
+        target = (modes.numpy()[:, inner] - between_ends(modes.numpy())) * roots
+        own, nudge = between_ends(curves.real_modes.numpy()), 1e-3 * np.diff(since).min()
+        clocks = np.zeros((len(curves), 2))
+        for _ in range(_FITTING_STEPS):
+            pairs = as_real(curves.at(self._times(np.r_[since, since + nudge], clocks)))
+            now, later = np.split(pairs.numpy(), 2, axis=1)
+            flow = (later - now) / nudge * roots
+            columns = [flow, flow * (since + clocks[:, :1])[..., None], target + 0 * flow]
+            tables = np.stack([*columns, (own - now) * roots], -1).reshape(len(curves), -1, 4)
+            sizes = []
+            for clock, table in zip(clocks, tables, strict=True):
+                change = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0][:2]
+                # The linear model means little for a change of over half the curve's size.
+                sizes.append(np.linalg.norm(table[:, :2] @ change) / np.linalg.norm(target))
+                clock += change / max(1, 2 * sizes[-1], 2 * abs(change[1]))
+            if max(sizes) < 1e-3:
+                break
+        return clocks
+
+    def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
+        base, since = self.base, self.base.mesh.times()[0].numpy() - self.middle
+
+        def alike(rows: list[int]) -> list[Curves]:
+            some = Curves.concatenate(picked(curves, rows)).within(self.space)
+            clocks = self._clocks(some, since)
+            modes = some.at(self._times(since, clocks))
+            modes[:, [0, -1]] = some.modes[:, [0, -1]]
+            values = torch.cat([some.values - base.values, torch.from_numpy(clocks[:, 1:])], 1)
+            pairs = zip((modes - base.modes).split(1), values.split(1), strict=True)
+            return [replace(base, modes=change, values=own) for change, own in pairs]
+
+        return by_groups([curve.shape for curve in curves], alike)
+
+    def moved(self, offset: Curves) -> Curves:
+        base, stretch = self.base, math.exp(offset.values[0, -1])
+        mesh, values = base.mesh.slowed(stretch, self.middle), base.values + offset.values[:, :-1]
+        return Curves(base.modes + offset.modes, base.resolution, mesh, values)
+
+
+def combined(weights: Sequence[float], steps: Sequence[Curves]) -> Curves:
+    """Σ weight * step, for curves on the same grids."""
+    numbers = torch.tensor(weights, dtype=torch.float64)
+    modes, values = (torch.stack([getattr(s, n) for s in steps], -1) for n in ("modes", "values"))
+    return replace(steps[0], modes=modes @ numbers.to(modes), values=values @ numbers)
