@@ -10,7 +10,8 @@ import simulated_device
 import torch
 
 import torchorb
-from torchorb.ends.closing import carried, corrected, parameter_slopes, wave_at
+from torchorb.ends.closing import corrected, parameter_slopes, wave_at
+from torchorb.ends.following import followed, why_lost
 from torchorb.ends.motions import linearise, states_at
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Matrix
@@ -57,6 +58,11 @@ def wave():
     return torchorb.waves(system, starts=[start], guesses=0)[0]
 
 
+def carried(ends, systems):
+    pairs = zip(followed(ends, systems), systems, strict=True)
+    return [None if why_lost(end, system) else end for end, system in pairs]
+
+
 def beside(end, **columns):
     rows = zip(*columns.values(), strict=True)
     return [end.system.beside(**dict(zip(columns, row, strict=True))) for row in rows]
@@ -81,8 +87,8 @@ def test_each_cycle_is_corrected_and_linearised_at_its_own_parameters(cycle):
 def test_a_member_that_is_lost_costs_only_itself(cycle, centre):
     mu = [0.7, -200.0, 1.5]
     found = carried([cycle] * 3 + [centre] * 3, beside(cycle, mu=mu * 2))
-    assert found[1] is None and found[4] is None  # the leash shrinks with a state that nears zero
-    assert [found[i].u[2] for i in (0, 2, 3, 5)] == pytest.approx([0.7, 1.5] * 2, abs=1e-10)
+    assert found[1] is None  # the cycle shrinks to a point, while the centre passes through zero
+    assert [found[i].u[2] for i in (0, 2, 3, 4, 5)] == pytest.approx([0.7, 1.5, *mu], abs=1e-10)
     assert np.hypot(*found[2].u[:2]) == pytest.approx(1.5**0.5, abs=1e-10)
 
 

@@ -54,7 +54,24 @@ def test_a_front_between_two_cycles(between_cycles):
 @pytest.mark.parametrize("miss", [1e-3, 1e-6, 1e-8])
 def test_a_near_miss_between_cycles_is_no_orbit(between_cycles, miss):
     system, low, high = clocked_front(q=SPEED**0.5, p=miss)
-    assert not solve(system, low, high, guess=between_cycles, tol=1e-4).converged
+    orbit = solve(system, low, high, guess=between_cycles, tol=1e-4)
+    assert orbit.status == "near miss" and f"a floor of {miss:.0e}" in orbit.advice
+
+
+def test_shifts_are_phases_of_a_cycle_and_one_batch(tmp_path):
+    (tmp_path / "hopf.py").write_text(HOPF)
+    system, angles = torchorb.load_system(tmp_path / "hopf.py"), np.linspace(0, 2 * np.pi, 30)
+    (cycle,) = torchorb.cycles(system, guess=[(angles / 2, np.c_[np.cos(angles), np.sin(angles)])])
+    members = [torchorb.Member([0, 0], cycle, shift) for shift in (0.0, 0.25, 0.5)]
+    phases = []
+    for orbit in torchorb.connect(system, members):
+        radius = np.hypot(*orbit.at(times := np.linspace(-3, 3, 601)).T)
+        middle = np.interp(0.5, radius**2, times)
+        assert orbit.converged
+        assert radius**2 == pytest.approx(1 / (1 + np.exp(2 * (middle - times))), abs=1e-4)
+        phases.append(np.angle(orbit.at([middle])[0] @ [1, 1j]))
+    # The orbits form a family, of which each shift picks another.
+    assert np.diff(np.unwrap(phases)) == pytest.approx([np.pi / 2] * 2, abs=0.5)
 
 
 def test_verify_believes_neither_curve_nor_ends(between_cycles, tmp_path):
@@ -95,7 +112,7 @@ def test_every_command_takes_a_cycle(cli, tmp_path):
 
 
 def test_an_interrupted_solve_resumes(tmp_path, monkeypatch):
-    from torchorb.refinement.spans import SpanRefiner
+    from torchorb.refinement import regrid
 
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -103,7 +120,7 @@ def test_an_interrupted_solve_resumes(tmp_path, monkeypatch):
     system, low, high = clocked_front()
     arguments = system, torchorb.Member(low, high), torchorb.Settings(free=("q",))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(SpanRefiner, "judge", interrupt)
+        patch.setattr(regrid, "for_witness", interrupt)
         torchorb.connect(*arguments, out=tmp_path)
     earlier = torchorb.load_orbit(next(tmp_path.glob("progress/*.checkpoint"))).history
     (orbit,) = torchorb.connect(*arguments, out=tmp_path)

@@ -1,11 +1,10 @@
 """Turning what users give (labels, numbers, arrays, files) into what workflows take."""
 
 import hashlib
-import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,27 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.closing import carried
+from torchorb.ends.base import End
 from torchorb.ends.cycle_search import find_cycles
-from torchorb.ends.equilibrium import Equilibrium, followed, holding, keeping, polish_ends
+from torchorb.ends.equilibrium import Equilibrium, holding, keeping, polish_ends
 from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
 from torchorb.ends.motions import Cycle, Motion, Wave
 from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.guesses.bumps import named_bump
 from torchorb.guesses.samples import Samples
 from torchorb.io import fitting, states
-from torchorb.io.atomic import safe_name
 from torchorb.io.references import split_reference
 from torchorb.io.system_file import find_system
-from torchorb.refinement.observer import SILENT, Observer
+from torchorb.refinement.end_records import motion_of, record_of
+from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
-from torchorb.refinement.span_orbits import motion_of, record_of
 from torchorb.spaces.base import Resolved, States
-from torchorb.studies.moving import MovingRequest
-from torchorb.studies.request import Request
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Generators
 
@@ -44,18 +39,18 @@ State = str | os.PathLike[str] | Equilibrium | Motion | Sequence[float] | np.nda
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
 """A file, an earlier orbit, or the pair (times, states)."""
 _FEW_GUESSES = 32
-_EXTENSION = re.compile(r"\.[A-Za-z]\w{0,4}(?=:|$)")
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
     """One curve to solve for.
 
-    The destination is translated by `shift` domain lengths. Without a `guess`, the first curve is
-    a tanh blend of the ends plus `bump`: a state, or a name such as "2*sin1" or "-1*v1".
+    The destination is translated by `shift` domain lengths; where there are no translations, a
+    cycle is advanced by that share of its period. Without a `guess`, the first curve is a tanh
+    blend of the ends plus `bump`: a state, or a name such as "2*sin1" or "-1*v1".
 
     `parameters` replace the system's for this member. A label then means the system's own
-    equilibrium, followed to these values.
+    state, followed to these values.
     """
 
     origin: State
@@ -121,7 +116,6 @@ class Inputs:
 
     def __init__(self, system: System, device: torch.device, observer: Observer) -> None:
         self.system, self.device, self.observer = system, device, observer
-        self._known: dict[str, list[Equilibrium]] = {}
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
@@ -170,16 +164,12 @@ class Inputs:
         resting = iter(self.ends([s for s, m in zip(given, motions, strict=True) if not m]))
         return [motion or next(resting) for motion in motions]
 
-    def _moving_request(self, member: Member, prefix: str) -> MovingRequest | None:
-        given = [self.motion(state) or state for state in (member.origin, member.destination)]
-        if not any(isinstance(state, Motion) for state in given):
-            return None
-        if member.shift is not None or member.bump is not None:
-            raise InputError("with a wave or a cycle as an end there is no shift or bump to give")
-        ends = self.any_ends(given)
-        first, last = (end if isinstance(end, Motion) else Wave.at_rest(end) for end in ends)
-        name = prefix + "-".join(safe_name(_EXTENSION.sub("", e.label))[:24] for e in (first, last))
-        return MovingRequest(name, first, last, self.guess(member.guess), _described(member))
+    def pair(self, given: Sequence[State], free: tuple[str, ...]) -> list[End]:
+        """The two ends of an orbit. Beside a wave or a cycle, an equilibrium is a wave at rest."""
+        states = [self.motion(state) or state for state in given]
+        if not any(isinstance(state, Motion) for state in states):
+            return [*(self._ends_on_fold(given, free) or self.ends(given))]
+        return [e if isinstance(e, Motion) else Wave.at_rest(e) for e in self.any_ends(states)]
 
     def symmetries(self, given: Sequence[str]) -> Generators:
         """Elements of the system's group, or their half-length translates, as they are printed."""
@@ -204,6 +194,15 @@ class Inputs:
             f"unknown label {label}: the equilibria found for {self.system.name} are {found}"
         )
 
+    def rough(self, state: State) -> tuple[str, States]:
+        """`read_state`, for one that is to be polished."""
+        label, modes = read_state(self.system, state)
+        try:
+            self.system.require_state(modes)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+        return label, modes
+
     def ends(self, given: Sequence[State]) -> list[Equilibrium]:
         """Exact equilibria; the user is told how far rough ones had to move."""
         exact: dict[int, Equilibrium] = {}
@@ -213,13 +212,8 @@ class Inputs:
                 self.system = self.system.starting_at(state.system.space().resolution)
                 exact[index] = state
             elif not is_label(state):
-                rough[index] = read_state(self.system, state)
+                rough[index] = self.rough(state)
         exact |= {i: self._labelled(str(state)) for i, state in enumerate(given) if is_label(state)}
-        for label, modes in rough.values():
-            try:
-                self.system.require_state(modes)
-            except InputError as error:
-                raise InputError(f"{label}: {error}") from None
         self.system = holding(self.system, [state for _, state in rough.values()])
         polished = polish_ends(self.system, list(rough.values()), list(exact.values()), self.device)
         for label, moved in {state.label: moved for state, moved in polished}.items():
@@ -234,7 +228,9 @@ class Inputs:
             for _, state in sorted(exact.items())
         ]
 
-    def _ends_on_fold(self, member: Member, free: tuple[str, ...]) -> list[Equilibrium] | None:
+    def _ends_on_fold(
+        self, states: Sequence[State], free: tuple[str, ...]
+    ) -> list[Equilibrium] | None:
         """Both ends, at the parameters of a fold that either of them stands for."""
         if not free or self.system.space().resolution:
             return None
@@ -242,7 +238,7 @@ class Inputs:
             (str(state), self._labelled(str(state)))
             if is_label(state)
             else read_state(self.system, state)
-            for state in (member.origin, member.destination)
+            for state in states
         ]
         for index, (label, state) in enumerate(given):
             if (fold := intended_fold(self.system, state, free, is_origin=index == 0)) is None:
@@ -270,88 +266,6 @@ class Inputs:
         if not isinstance(guess, tuple) or len(guess) != 2:
             raise InputError("a guess is a file, an Orbit or the pair (times, states)")
         return fitting.samples_from_arrays(self.system, *guess)
-
-    def _followed(self, state: State, system: System) -> Equilibrium:
-        """From the nearest parameters at which this state is known."""
-        if (key := str(identify(state))) not in self._known:
-            own = isinstance(state, Equilibrium) and state.system.is_kin(system)
-            self._known[key] = [state] if own else self.ends([state])  # type: ignore[list-item]
-
-        def distance(known: Equilibrium) -> float:
-            return math.dist(known.system.parameters.values(), system.parameters.values())
-
-        nearest = min(self._known[key], key=distance)
-        system = system.starting_at(nearest.system.space().resolution)
-        self._known[key].append(followed(nearest, system, self.device))
-        return self._known[key][-1]
-
-    def _with_own_parameters(self, member: Member, prefix: str, free: tuple[str, ...]) -> Request:
-        """Values and files are tried as they are, and followed only if they are too far off."""
-        system = load_system(self.system, member.parameters)
-        ends, plain = [member.origin, member.destination], replace(member, parameters=None)
-
-        def request_with(is_followed: Sequence[bool]) -> Request:
-            first, last = (
-                self._followed(end, system) if flag else end
-                for end, flag in zip(ends, is_followed, strict=True)
-            )
-            inputs = Inputs(system, self.device, SILENT)
-            return inputs._resting_request(
-                replace(plain, origin=first, destination=last), prefix, free
-            )
-
-        is_named = [is_label(end) or isinstance(end, Equilibrium) for end in ends]
-        try:
-            request = request_with(is_named)
-        except InputError:
-            if all(is_named):
-                raise
-            request = request_with([True, True])
-        return replace(request, given=_described(member), movable=not all(is_named))
-
-    def request(
-        self, member: Member, prefix: str = "", free: tuple[str, ...] = ()
-    ) -> Request | MovingRequest:
-        if moving := self._moving_request(member, prefix):
-            if not member.parameters:
-                return moving
-            system = load_system(self.system, member.parameters)
-            first, last = carried([moving.origin, moving.destination], [system] * 2)
-            if first is None or last is None:
-                lost = moving.destination if first else moving.origin
-                raise InputError(f"{lost.label} cannot be followed to {dict(member.parameters)}")
-            return replace(moving, origin=first, destination=last)
-        if member.parameters:
-            return self._with_own_parameters(member, prefix, free)
-        return self._resting_request(member, prefix, free)
-
-    def _resting_request(self, member: Member, prefix: str, free: tuple[str, ...]) -> Request:
-        if member.shift is not None and not math.isfinite(member.shift):
-            raise InputError(f"the shift must be finite, not {member.shift}")
-        if member.bump is not None and member.guess is not None:
-            raise InputError("give a bump or a guess, not both")
-        guess = self.guess(member.guess)
-        ends = member.origin, member.destination
-        origin, destination = self._ends_on_fold(member, free) or self.ends(ends)
-        bump = named_bump(member.bump, origin) if isinstance(member.bump, str) else None
-        if bump is None and member.bump is not None:
-            bump = read_state(self.system, member.bump)[1]
-            bump = States(bump.modes + self.system.background(bump.resolution), bump.resolution)
-        labels = origin.label, destination.label
-        name, former = (
-            prefix + "-".join(safe_name(each)[:24] for each in texts)
-            for texts in ([_EXTENSION.sub("", label) for label in labels], labels)
-        )
-        movable = not all(is_label(end) or isinstance(end, Equilibrium) for end in ends)
-        given = _described(member)
-        return Request(name, origin, destination, member.shift, bump, guess, movable, given, former)
-
-
-def _described(member: Member) -> dict[str, Any]:
-    names = [each.name for each in fields(member) if each.name != "parameters"]
-    given = {name: identify(getattr(member, name)) for name in names}
-    own = {name: float(value) for name, value in (member.parameters or {}).items()}
-    return given | {"parameters": own} if own else given
 
 
 def identify(value: Any) -> Any:

@@ -22,6 +22,7 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
+from torchorb.api.requests import requests_for
 from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
 from torchorb.ends.finding import Equilibria, find_equilibria
@@ -36,9 +37,9 @@ from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
 from torchorb.runtime.threads import frugal
 from torchorb.studies import connect as connecting
-from torchorb.studies import moving, paper
-from torchorb.studies.moving import MovingRequest
-from torchorb.studies.request import Request, require_manifolds
+from torchorb.studies import paper
+from torchorb.studies.obstacles import require_manifolds
+from torchorb.studies.request import Request, require_fit
 from torchorb.studies.search.cluster import OnCluster, dask_client
 from torchorb.studies.search.coordinator import Coordinator
 from torchorb.studies.search.executors import Executor, InProcess
@@ -98,7 +99,7 @@ def equilibria(
     return found
 
 
-def _as_begun(request: Request | MovingRequest, output: Outputs) -> Request | MovingRequest:
+def _as_begun(request: Request, output: Outputs) -> Request:
     """Under its former name, if the run folder knows it by that."""
     places = (output.run.orbit_path, output.run.checkpoint_path) if output.run else ()
     is_known = any(place(request.former_name).exists() for place in places)
@@ -106,21 +107,19 @@ def _as_begun(request: Request | MovingRequest, output: Outputs) -> Request | Mo
 
 
 def _solve(
-    system: System, requests: Sequence[Request | MovingRequest], settings: Settings, output: Outputs
+    system: System, requests: Sequence[Request], settings: Settings, output: Outputs
 ) -> list[Orbit]:
     """Solve the requests that the run folder, if any, does not already hold."""
     done, checkpoints = output.earlier([request.name for request in requests])
     pending = [
-        replace(request, resume=checkpoints.get(request.name))
+        replace(request, resume=checkpoints[request.name])
+        if request.name in checkpoints
+        else request
         for request in requests
         if request.name not in done
     ]
-    resting = [request for request in pending if isinstance(request, Request)]
-    solved = connecting.connect(system, resting, settings, output.observer)
-    done |= {request.name: orbit for request, orbit in zip(resting, solved, strict=True)}
-    for request in pending:
-        if isinstance(request, MovingRequest):
-            done[request.name] = moving.connect(request, settings, output.observer)
+    solved = connecting.connect(system, pending, settings, output.observer)
+    done |= {request.name: orbit for request, orbit in zip(pending, solved, strict=True)}
     return [done[request.name] for request in requests]
 
 
@@ -140,11 +139,7 @@ def connect(
     with outputs(progress, settings) as output:
         inputs = Inputs(system, find_device(settings.device), output.observer)
         prefixes = [f"{i}-" * (len(members) > 1) for i in range(1, len(members) + 1)]
-        requests = []
-        for member, prefix in zip(members, prefixes, strict=True):
-            requests.append(inputs.request(member, prefix, settings.free))
-            if member.parameters:
-                output.observer.stage("following the ends", len(requests), len(members))
+        requests = requests_for(inputs, members, prefixes, settings.free)
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
         requests = [_as_begun(request, output) for request in requests]
@@ -173,12 +168,8 @@ def reproduce(
         output.open_folder(out, run_settings("reproduce", system, settings))
         inputs = Inputs(system, find_device(settings.device), output.observer)
         table = [paper.ROWS[number] for number in rows]
-        requests = [
-            inputs.request(
-                Member(row.origin, row.destination, row.shift, row.bump), f"row{number}-"
-            )
-            for number, row in zip(rows, table, strict=True)
-        ]
+        members = [Member(row.origin, row.destination, row.shift, row.bump) for row in table]
+        requests = requests_for(inputs, members, [f"row{number}-" for number in rows])
         output.log(system, settings)
         output.save(request.name for request in requests)
         orbits: list[Orbit] = []
@@ -281,7 +272,7 @@ def search(
         motions = {e.label: e if isinstance(e, Motion) else Wave.at_rest(e) for e in nodes}
         others = [(motions[a.label], motions[b.label]) for a, b in pairs if (a, b) not in resting]
         if others:
-            moving.require_fit(settings)
+            require_fit(settings)
         voyages = replace(
             plan_voyages(others, settings.free, within), ranks=math.ceil(seeds / 2), seed=seed,
             first_member=3 * len(plan.members), first_route=len(plan.routes),

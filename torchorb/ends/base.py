@@ -25,6 +25,15 @@ class End(Protocol):
     @property
     def resolution(self) -> Resolution: ...
 
+    @property
+    def period(self) -> float:
+        """Zero, unless it is a cycle."""
+
+    @property
+    def is_at_rest(self) -> bool: ...
+
+    def __hash__(self) -> int: ...
+
     def spectrum(self, symmetries: Generators = ()) -> Spectrum:
         """Rates of growth and their directions, in a subspace of the coarsest grid."""
 

@@ -16,7 +16,6 @@ from torchorb.ends.motions import Cycle, Facts, Motion, Wave, states_at, sweep_o
 from torchorb.ends.periodic_problem import problem_key
 from torchorb.equations.base import Free, System, VectorField
 from torchorb.equations.frames import Comoving, drift_rates, group_tangents, in_frame
-from torchorb.equations.sweeps import parameter_table, treats_members_apart
 from torchorb.equations.truncation import Missed
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
@@ -31,8 +30,6 @@ _RESOLVED = 1e-9  # an end with a smaller error gains nothing from a finer grid
 _WAVE_SYMMETRY, _CYCLE_SYMMETRY = 1e-9, 1e-8  # how nearly an exact solution keeps its symmetries
 _ANY_SHIFT = 0.382  # of the domain: no pattern repeats after this
 _LINEAR = 1e-4  # a Newton step this short errs no more than the difference quotient made of it
-_LEASH = 0.1  # of a state: a longer move in one step may be a jump to another solution
-_SHORTEST_STEP = 1e-3  # of the whole change of parameters
 
 
 def _measured_waves(
@@ -238,55 +235,3 @@ def parameter_slopes(
     slopes = (later.view(*steps.shape, before.shape[-1]) - before) / steps.cpu()[..., None]
     is_lost = torch.tensor([end is None for end in moved], dtype=torch.bool).view(steps.shape)
     return slopes.masked_fill(is_lost[..., None], math.nan)
-
-
-def _is_within_leash(before: Sequence[Motion], after: Sequence[Motion]) -> list[bool]:
-    states = _marked_states([*before, *after])
-    (old, new), norm = states.modes[:, 0].chunk(2), before[0].system.space(states.resolution).norm
-    return (norm(new - old) <= _LEASH * norm(old)).tolist()
-
-
-def _carried(
-    ends: Sequence[Motion], systems: Sequence[System], device: torch.device
-) -> list[Motion | None]:
-    """For members whose systems have one reference."""
-    first, last = parameter_table([end.system for end in ends]), parameter_table(systems)
-    names, both = list(systems[0].parameters), np.r_[first, last]
-    varying = np.flatnonzero(np.ptp(both, axis=0))
-    if len(ends) > 1 and not treats_members_apart(
-        systems[0], picked(names, varying), both[:, varying]
-    ):
-        # Members that are at different stages of the way could not share a field.
-        return [_carried([end], [own], device)[0] for end, own in zip(ends, systems, strict=True)]
-    now, done, step = list(ends), np.zeros(len(ends)), np.ones(len(ends))
-    while len(going := np.flatnonzero((done < 1) & (step >= _SHORTEST_STEP))):
-        shares, rows = np.minimum(1.0, done + step), going.tolist()
-        values = (first + shares[:, None] * (last - first)).tolist()
-        there = [
-            systems[row]
-            if shares[row] == 1
-            else systems[row].beside(**dict(zip(names, values[row], strict=True)))
-            for row in rows
-        ]
-        before = picked(now, rows)
-        moved = corrected(before, there, None, device)
-        after = [new or old for new, old in zip(moved, before, strict=True)]
-        is_taken = np.array([end is not None for end in moved]) & _is_within_leash(before, after)
-        for index in np.flatnonzero(is_taken).tolist():
-            now[rows[index]] = after[index]
-        done[going[is_taken]] = shares[going[is_taken]]
-        step[going] *= np.where(is_taken, 2, 0.25)
-    return [end if share == 1 else None for end, share in zip(now, done.tolist(), strict=True)]
-
-
-def carried(
-    ends: Sequence[Motion], systems: Sequence[System], device: torch.device = CPU
-) -> list[Motion | None]:
-    """Each end at its own system's parameters, however far away; None if it is lost on the way.
-
-    This is natural continuation along a straight line, in which each member has its own step.
-    """
-    return by_groups(
-        [system.reference for system in systems],
-        lambda rows: _carried(picked(ends, rows), picked(systems, rows), device),
-    )

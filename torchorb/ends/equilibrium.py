@@ -14,18 +14,23 @@ from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.sweeps import common
 from torchorb.equations.truncation import Missed
 from torchorb.errors import InputError
-from torchorb.runtime.batched import groups, picked
+from torchorb.runtime.batched import by_groups, groups, per_member, picked
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolution, Resolved, States, finest, stacked
+from torchorb.spaces.stabilizers import stabilizers
 from torchorb.symmetry.operations import Generators, Operation
 
 LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
+POLISHING_MOVE = 0.1
+"""Of the ends' size: a given state that must move further is not taken to mean that equilibrium."""
 _LOST = {1: 0.03, 2: 0.2, 3: 0.2}
 """The share of a state that a first grid may leave out; finer planes are dear."""
+_EXACT_SYMMETRY = 1e-9  # how nearly a state must keep a symmetry to be polished in its subspace
+_UNRESOLVED = 1e-6  # of a member of a sweep; its solve polishes it again on each of its own grids
 _KEPT_DETAIL = 3e-5  # of a given flow, which keeps its dissipation to four decimals
 _NEGLIGIBLE, _MOVED = 1e-3, 0.2  # of a state: lost on the first grid, and moved by polishing there
 
@@ -41,6 +46,9 @@ class Equilibrium:
     _spectra: dict[tuple[Generators, Resolution | None], Spectrum] = field(
         default_factory=dict, repr=False
     )
+
+    period = 0.0
+    is_at_rest = True
 
     @classmethod
     def at(cls, system: System, state: Resolved, label: str = "") -> "Equilibrium":
@@ -195,6 +203,13 @@ def _unresolved_part(system: System, field: VectorField, x: Tensor) -> float:
     return max(field.space.tail(field.unpack(x)), 1e-2 * beyond)
 
 
+def _keep_on_planes(system: System, modes: Tensor) -> None:
+    """In place. Rounding off an invariant plane would grow along an orbit."""
+    if planes := list(system.invariant_planes()):
+        sizes = modes.abs()
+        modes[..., planes] *= sizes[..., planes] > 1e-14 * sizes.amax(-1, keepdim=True)
+
+
 def resolve(system: System, state: Resolved, device: torch.device = CPU) -> States | None:
     """Polish a state on finer and finer grids until its spectrum has decayed; None on failure.
 
@@ -209,7 +224,7 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
     resolution = finest(coarsest.resolution, tuple(map(min, state.resolution, largest)))
     unresolved = np.inf
     while True:
-        symmetries = system.space(state.resolution).stabilizer(state.modes, 1e-9)
+        symmetries = system.space(state.resolution).stabilizer(state.modes, _EXACT_SYMMETRY)
         field = system.field(resolution, symmetries, device)
         x = field.adopt(state)[None, None]
         if field.size and field.rhs(x).any():
@@ -217,8 +232,7 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
             if not is_root:
                 return None
         state = field.states(x[0, 0])
-        for index in system.invariant_planes():  # rounding off a plane would grow along an orbit
-            state.modes[index] *= state.modes[index].abs() > 1e-14 * state.modes.abs().max()
+        _keep_on_planes(system, state.modes)
         enough = 2e-3 if len(state.modes) >= LARGE_STATE else 1e-11
         # A solve must be able to refine further than its ends.
         is_finest = field.space.grown(3) == field.space.grown(4)
@@ -229,25 +243,58 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
         resolution = field.space.grown(1.5)
 
 
-def followed(state: Equilibrium, system: System, device: torch.device = CPU) -> Equilibrium:
-    """The same equilibrium at another system's parameters, by steps that Newton's method trusts."""
-    first, last, label = state.system.parameters, system.parameters, state.label
-    done, step, leash = 0.0, 1.0, 0.1 * float(system.norm(state))
-    while done < 1:
-        share = min(1.0, done + step)
-        values = {name: value + share * (last[name] - value) for name, value in first.items()}
-        there = system if share == 1 else system.with_parameters(**values)
-        if (root := resolve(there, state, device)) is not None:
-            space = there.common_space(root, state)
-            move = float(space.norm(space.adopt(root) - space.adopt(state)))
-            leash = leash or (0.01 * natural_size(state) if move else 0.0)
-        if root is not None and move <= leash:
-            state, done, step = Equilibrium.at(there, root, label), share, 2 * step
-            leash = max(leash, 0.1 * float(there.norm(state)))
-        elif (step := step / 4) < 1e-4:
-            place = ", ".join(f"{k} = {v:.6g}" for k, v in values.items() if last[k] != first[k])
-            raise InputError(f"{label} cannot be followed beyond {place}, as at a fold")
-    return state
+def _polished_together(
+    states: Sequence[Equilibrium], systems: Sequence[System], field: VectorField
+) -> list[Equilibrium | None]:
+    """In one field's subspace; and on finer grids, for members that its own does not resolve."""
+    (system, free), space = common(systems, field.device), field.space
+    x = field.pack(stacked(space, states))[:, None]
+    is_root = ~field.rhs(x, free).flatten(1).any(1)
+    if not is_root.all():  # host read
+        roots, is_found = roots_near(field, x, free=free)
+        x, is_root = x.where(per_member(is_root), roots), is_root | is_found
+    modes = field.unpack(x)[:, 0].cpu()
+    _keep_on_planes(system, modes)
+    results = [
+        Equilibrium(own, row, state.label, space.resolution) if found else None
+        for own, row, state, found in zip(systems, modes, states, is_root.tolist(), strict=True)
+    ]
+    if not (space.resolution and field.size) or space.grown(3) == space.grown(4):
+        return results
+    missed = Missed.of(system, field, x, 1 / field.balance(x, free)[0].amax((1, 2)), free)
+    sizes = space.norm(modes[:, None] + system.background(space.resolution, free))[:, 0].numpy()
+    rows = np.flatnonzero((missed.sizes(False) > _UNRESOLVED * sizes) & is_root.cpu().numpy())
+    if len(rows):
+        finer = system.field(space.grown(1.5), field.symmetries, field.device)
+        again = _polished_together(picked(states, rows), picked(systems, rows), finer)
+        for row, state in zip(rows, again, strict=True):
+            results[row] = state
+    return results
+
+
+def corrected_equilibria(
+    states: Sequence[Equilibrium], systems: Sequence[System], device: torch.device = CPU
+) -> list[Equilibrium | None]:
+    """`resolve` for each state in its own system, all of which have one reference."""
+
+    def singly(state: Equilibrium, system: System) -> Equilibrium | None:
+        root = resolve(system, state, device)
+        return Equilibrium.at(system, root, state.label) if root else None
+
+    reference = systems[0].reference
+    space = reference.space(finest(reference.space().resolution, *{s.resolution for s in states}))
+    modes = stacked(space, states)[:, None]
+    if len(states) == 1 or modes.shape[-1] >= LARGE_STATE:  # each of those needs its own grid
+        return list(map(singly, states, systems))
+    shared = space.fixing(space.stabilizer(modes[0], _EXACT_SYMMETRY), modes, _EXACT_SYMMETRY)
+    isotropies = stabilizers(space, modes, _EXACT_SYMMETRY, tuple(shared))
+
+    def alike(rows: list[int]) -> list[Equilibrium | None]:
+        own = picked(systems, rows)
+        field = common(own)[0].field(space.resolution, isotropies[rows[0]], device)
+        return _polished_together(picked(states, rows), own, field)
+
+    return by_groups(isotropies, alike)
 
 
 def reach(
@@ -307,7 +354,9 @@ def polish_ends(
     states = [*others, *(state for state, _ in results)]
     size = max((float(system.norm(state)) for state in states), default=0.0)
     for state, moved in results:
-        if moved > 0.1 * size and (size > moved or moved > 0.1 * natural_size(state)):
+        if moved > POLISHING_MOVE * size and (
+            size > moved or moved > POLISHING_MOVE * natural_size(state)
+        ):
             raise InputError(
                 f"{state.label} is far from any equilibrium: the nearest found is {moved:.3g} away"
             )

@@ -26,7 +26,9 @@ def folds_of(route: Route, free: tuple[str, ...], spared: int = 0) -> Folds | No
 
     The first `spared` parameters are not tied to others.
     """
-    if len(free) <= spared or route.origin.resolution or route.field().size > MAX_FOLD_SIZE:
+    if len(free) <= spared or route.origin.resolution or route.is_truncated:
+        return None
+    if route.field().size > MAX_FOLD_SIZE:
         return None
     ends = [end for end, spectrum in enumerate(route.spectra()) if len(spectrum.null) == 1]
     if not ends:

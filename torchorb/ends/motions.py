@@ -82,6 +82,10 @@ class Motion(ABC):
         """Zero, unless it is a cycle."""
         return 0.0
 
+    @property
+    def is_at_rest(self) -> bool:
+        return False
+
     @classmethod
     @abstractmethod
     def _trajectories(cls, ends: Sequence[Self], times: Tensor) -> Tensor:
@@ -205,6 +209,10 @@ class Wave(Motion):
     @property
     def layout(self) -> Hashable:
         return self.shape.resolution
+
+    @property
+    def is_at_rest(self) -> bool:
+        return not any(self.turns)
 
     @property
     def placed_turns(self) -> np.ndarray:

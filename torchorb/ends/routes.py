@@ -123,7 +123,7 @@ class Route:
         first, last = self.counts
         spare = first.unstable - last.unstable - 1 + free - self._turning_directions
         if self.is_truncated:  # the phase of a cycle adds to its manifold
-            spare, algebraic = spare + bool(getattr(self.origin, "period", 0)), (False, False)
+            spare, algebraic = spare + bool(self.origin.period), (False, False)
         if algebraic is None:
             return spare
         unused = first.centre - algebraic[0], last.centre - algebraic[1]

@@ -72,6 +72,8 @@ class Guess:
 class Source(Protocol):
     """A way to make guesses where the user gave none."""
 
+    def __hash__(self) -> int: ...
+
     def __call__(
         self, route: Route, free: tuple[str, ...], random: np.random.Generator
     ) -> list[Guess]: ...

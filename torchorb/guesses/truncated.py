@@ -1,21 +1,25 @@
 """Truncated orbits between ends that move: given states, with a tail on each end."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Motion
+from torchorb.ends.motions import Cycle, Motion
 from torchorb.ends.nearness import nearest
 from torchorb.ends.routes import Route
-from torchorb.ends.spans import Span, settling, tail_edges
+from torchorb.ends.segments import mesh_of
 from torchorb.guesses.base import Guess
 from torchorb.guesses.distances import distances
 from torchorb.guesses.samples import Samples
 from torchorb.meshes.curves import Curves, as_real
 from torchorb.meshes.elements import ElementMesh
-from torchorb.spaces.base import States
+from torchorb.spaces.base import Space, States
+
+_BLEND_WIDTHS, _BLEND_SAMPLES = 3, 121  # to where a tanh is within 0.5 % of its limits
 
 
 def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
@@ -30,9 +34,29 @@ def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
     return np.unique(edges)
 
 
-def span_through(
-    route: Route, samples: Samples, free: tuple[str, ...], start: float | None = None
-) -> Span:
+def _lap_edges(end: Motion, is_backward: bool) -> np.ndarray:
+    """Rising distances from a cycle's marked state, for a third as many elements as it has."""
+    if not isinstance(end, Cycle):
+        return np.zeros(0)
+    own = mesh_of(end.curve).edges[0].numpy()
+    places = np.linspace(0, len(own) - 1, max(3, round(len(own) / 3)) + 1)
+    lap = np.interp(places, range(len(own)), own)
+    return (end.period - lap[::-1] if is_backward else lap)[1:]
+
+
+def _settling(
+    end: Motion, space: Space, marked: float, time: float, state: Tensor, rate: float
+) -> Callable[[Tensor], Tensor]:
+    """The end, whose marked state is at one time, plus an offset that decays away from another."""
+
+    def motion(times: Tensor) -> Tensor:
+        return space.adopt(end.states(times - marked))
+
+    offset = state - motion(torch.tensor([time], dtype=torch.float64))
+    return lambda times: motion(times) + offset * (-rate * (times - time).abs()).exp()[:, None]
+
+
+def truncated_guess(route: Route, samples: Samples, start: float | None = None) -> Guess:
     """Each end is placed where it passes nearest the samples, unless the origin's time is given."""
     from scipy.interpolate import CubicSpline
 
@@ -53,8 +77,8 @@ def span_through(
         destination.period * math.ceil(phase / (destination.period or 1))
     )
     first, last = times[0] - start + back, times[-1] - phase + ahead
-    head = settling(origin, space, first, times[0], modes[0], leaving.rate)
-    tail = settling(destination, space, last, times[-1], modes[-1], arriving.rate)
+    head = _settling(origin, space, first, times[0], modes[0], leaving.rate)
+    tail = _settling(destination, space, last, times[-1], modes[-1], arriving.rate)
     spline, core = CubicSpline(times, modes.numpy()), _core_edges(times, modes)
 
     def path(at: Tensor) -> Tensor:
@@ -64,18 +88,26 @@ def span_through(
                 states[outside] = part(at[outside])
         return states
 
-    early = first + tail_edges(origin, leaving, origin.period, 1)
-    late = last - tail_edges(destination, arriving, -destination.period, 1)
+    early = first + _lap_edges(origin, is_backward=False)
+    late = last - _lap_edges(destination, is_backward=True)
     gaps = 0.3 * np.diff(core)[[0, -1]]
     parts = [early[early < core[1] - 3 * gaps[0]], core[1:-1], late[late > core[-2] + 3 * gaps[1]]]
     edges = np.unique(np.concatenate([[first, last], *parts]))
     mesh = ElementMesh.following(lambda t: as_real(path(t)), edges, on_ladder=False)
-    values = [system.parameters[name] for name in free]
-    curve = Curves.single(States(path(mesh.times()[0]), space.resolution), mesh, values)
-    return Span(curve, origin, destination, route.symmetries, float(width))
+    curve = Curves.single(States(path(mesh.times()[0]), space.resolution), mesh)
+    return Guess.stored(Route(origin, destination, route.symmetries), curve, float(width))
 
 
-def as_span(guess: Guess, free: tuple[str, ...]) -> Span:
-    route, curve = guess.route, guess.on(guess.elements(), guess.resolution, free)
-    assert isinstance(route.origin, Motion) and isinstance(route.destination, Motion)
-    return Span(curve, route.origin, route.destination, route.symmetries, guess.width)
+def truncated_blend(route: Route, bump: States | None = None, phase: float = 0.0) -> Guess:
+    """A tanh blend of the ends as they move, the destination a share of its period ahead."""
+    origin, destination, space = route.origin, route.destination, route.system.space()
+    assert isinstance(origin, Motion) and isinstance(destination, Motion)
+    width = max(origin.period, destination.period, 1 / route.tails()[0].rate) / 2
+    t = torch.linspace(-_BLEND_WIDTHS, _BLEND_WIDTHS, _BLEND_SAMPLES, dtype=torch.float64)
+    first = space.adopt(origin.states(width * t))
+    last = space.adopt(destination.states(width * t + phase * destination.period))
+    modes = first + (last - first) * (1 + t.tanh()[:, None]) / 2
+    if bump is not None:
+        modes += (-(t**2)).exp()[:, None] * space.adopt(bump)
+    samples = Samples(width * t.numpy(), modes, space.resolution)
+    return replace(truncated_guess(route, samples), is_near=False)

@@ -18,11 +18,11 @@ from torchorb.io.atomic import safe_name, write_atomically
 from torchorb.io.hdf5_guard import read_in_child, require_walkable
 from torchorb.io.netcdf import Group, encode, read_attributes, read_dataset
 from torchorb.meshes.elements import ElementMesh
+from torchorb.refinement.end_records import record_of
 from torchorb.refinement.orbit import HISTORY, EndRecord, Orbit, Status
-from torchorb.refinement.span_orbits import record_of
 from torchorb.spaces.polynomials import positions
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest that can be read. A file gets the oldest version that can hold it."""
 MAX_DEGREE = 16  # above any that is written, so a greater one means a damaged file
 _NUMBERS = ("S", "s0", "J_arc", "defect", "arc_length")
@@ -71,6 +71,8 @@ def _new_file(
 
 
 def _version_for(orbit: Orbit) -> int:
+    if orbit.status == Status.NO_END:
+        return 4
     if orbit.ends or len(orbit.domain) == 3:
         return 3
     is_square = len(set(orbit.u.shape[orbit.u.ndim - len(orbit.domain) :])) <= 1

@@ -61,7 +61,7 @@ def filled_to_ladder(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return _split_each(edges, (1 + each + (ranks < extra)) * exists)
 
 
-def _longest_element(tails: Tails) -> np.ndarray:
+def longest_element(tails: Tails) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.where(tails.frequency > tails.rate, _TURN / tails.frequency, np.inf)
 
@@ -76,7 +76,7 @@ def _lengthened(
     """
     outermost = np.stack([edges[:, 0], _last_edges(edges)], 1)
     lengths = abs(outermost - np.stack([edges[:, 1], _last_edges(edges, 1)], 1))
-    longest, distances, parts = _longest_element(tails), np.zeros_like(lengths), [edges]
+    longest, distances, parts = longest_element(tails), np.zeros_like(lengths), [edges]
     while (is_short := distances < durations).any() and len(parts) < _MOST_NEW:
         eased = firsts * np.exp(np.minimum(tails.rate * distances / _ORDER, 50))
         lengths = np.where(is_short, np.minimum(np.minimum(2 * lengths, longest), eased), 0)
@@ -89,7 +89,7 @@ def _lengthened(
 def with_tails(core: np.ndarray, pair: tuple[Tail, Tail]) -> np.ndarray:
     """The edges of one first mesh, from those of a guess's core."""
     tails = Tails.of([pair])
-    durations = np.minimum(_FIRST_DECAYS / tails.rate, _FIRST_TURNS * _longest_element(tails))
+    durations = np.minimum(_FIRST_DECAYS / tails.rate, _FIRST_TURNS * longest_element(tails))
     return _lengthened(core[None], durations, tails)[0]
 
 

@@ -14,16 +14,19 @@ from torchorb.ends.routes import Route
 from torchorb.equations.base import System, VectorField, named
 from torchorb.equations.sensitivity import scales_of
 from torchorb.equations.sweeps import Sweep, common, most_demanding
-from torchorb.meshes.base import Shortfall, Tails
+from torchorb.meshes.base import Mesh, Shortfall, Tails
 from torchorb.meshes.curves import Curves, stacked_ends
+from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.orbit import EndRecord
-from torchorb.refinement.settings import Settings
-from torchorb.refinement.state import Attempt
+from torchorb.refinement.settings import Settings, footprint
+from torchorb.refinement.state import Attempt, Evidence
 from torchorb.runtime.batched import selected
 from torchorb.runtime.devices import find_device
+from torchorb.runtime.memory import available_bytes
 from torchorb.solvers.estimate import ErrorEstimate
-from torchorb.solvers.iterate import Iterate, Start
+from torchorb.solvers.iterate import Conditions, Iterate, Start
 from torchorb.solvers.problem import CurveProblem
+from torchorb.spaces.base import Resolution
 from torchorb.symmetry.operations import Generators
 
 _LINEAR = 0.05  # f within this share of its linearisation can hold no loop
@@ -84,7 +87,11 @@ class Boundary(ABC):
         return targets
 
     def lengthened(
-        self, batch: "Batch", moved: list[Attempt], targets: np.ndarray, is_witness: bool
+        self,
+        batch: "Batch",
+        moved: list[Attempt],
+        evidence: Sequence[Evidence],
+        targets: np.ndarray,
     ) -> list[Attempt]:
         """The batch's attempts on their next grids, with any tails that those do not provide."""
         return moved
@@ -111,6 +118,8 @@ class Batch:
     curves: Curves
     settings: Settings
     boundary: Boundary
+    conditions: Conditions | None = None
+    """Where the boundary has worked them out for a solve, and needs them again after it."""
 
     def __len__(self) -> int:
         return len(self.attempts)
@@ -121,7 +130,7 @@ class Batch:
             return self
         other = replace(self)
         for name, value in vars(self).items():
-            vars(other)[name] = value if name in _COMMON else selected(value, rows)
+            vars(other)[name] = value if name in _COMMON or value is None else selected(value, rows)
         return other
 
     def with_attempts(self, attempts: list[Attempt]) -> Self:
@@ -169,6 +178,12 @@ class Batch:
         other = replace(self, curves=curves)
         vars(other).update({name: vars(self)[name] for name in _COMMON if name in vars(self)})
         return other
+
+    def fits(self, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
+        """Whether memory holds one member on such grids; a batch that it does not hold is split."""
+        system, is_elements = self.estimate.system, isinstance(mesh, ElementMesh)
+        needs = footprint(system, resolution, mesh.sections, is_elements, self.symmetries)
+        return growth * sum(needs) <= available_bytes(self.device)
 
     def sweep(self) -> Sweep:
         """The fixed parameters in which members differ from that."""

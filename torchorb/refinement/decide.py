@@ -114,8 +114,8 @@ def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
 
 def _is_within(now: Evidence, settings: Settings) -> bool:
     if settings.accuracy:
-        return max(now.in_time, now.in_space) <= settings.accuracy
-    return now.audit is not None and now.audit.defect <= settings.tol
+        return max(now.in_time, now.in_space, now.cut) <= settings.accuracy
+    return now.audit is not None and max(now.audit.defect, now.cut) <= settings.tol
 
 
 def usual_target(attempt: Attempt, settings: Settings) -> float:
@@ -215,7 +215,10 @@ def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Sett
     if not _remainder(now) <= witness.floor:
         if may_go_on and (further := _closing_further(claim, now)):
             return further
-        may_retime = now.is_small and attempt.claims_left > 1 and not settings.needs_rational_grid
+        may_stretch = (
+            now.is_small and now.in_conditions is None and not settings.needs_rational_grid
+        )
+        may_retime = may_stretch and attempt.claims_left > 1
         if now.stop == Stop.BUDGET and claim.is_within and may_retime:
             # Still on its way along a valley, which a solve that may stretch time follows faster.
             return Refine(FLOOR, Phase.CLOSE, FLOOR)

@@ -7,6 +7,7 @@ An `Attempt` is a member's curve and its record so far. Attempts on like grids a
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,9 +102,14 @@ class Refiner:
         """Yield each attempt whenever it moves to another grid, and at last its outcome."""
         return (step for steps in self.rounds(attempts) for step in steps)
 
+    def verdicts(self, attempts: Sequence[Attempt]) -> Iterator[list[Outcome]]:
+        """Yield the outcomes of each batch as soon as they are known."""
+        known = ([s for s in steps if type(s) is Outcome] for steps in self.rounds(attempts))
+        return filter(None, known)
+
     def refine(self, attempts: Sequence[Attempt]) -> Iterator[Outcome]:
-        """Yield each outcome as soon as it is known."""
-        return (step for step in self.steps(attempts) if isinstance(step, Outcome))
+        """The same, one by one."""
+        return chain.from_iterable(self.verdicts(attempts))
 
     def screen(
         self, attempts: Sequence[Attempt], phase: Phase = Phase.SCREEN
@@ -225,9 +231,10 @@ def _polished(batch: Batch, decisions: list[Polish], evidence: list[Evidence]) -
 
 
 def _claimed(batch: Batch, decisions: list[Confirm], evidence: list[Evidence]) -> list[Attempt]:
-    moved = regrid.for_witness(batch, np.array([each.target for each in decisions]))
-    pairs = zip(moved, decisions, strict=True)
-    return [each.but(phase=Phase.CONFIRM, claim=decision.claim) for each, decision in pairs]
+    targets = np.array([each.target for each in decisions])
+    pairs = zip(regrid.for_witness(batch, targets), decisions, strict=True)
+    moved = [each.but(phase=Phase.CONFIRM, claim=decision.claim) for each, decision in pairs]
+    return batch.boundary.lengthened(batch, moved, evidence, targets)
 
 
 def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) -> list[Attempt]:
@@ -242,8 +249,9 @@ def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) ->
             )
             for each, own in zip(regrid.after_witness(batch), decisions, strict=True)
         ]
-    moved = regrid.for_refinement(batch, np.array([each.target for each in decisions]))
-    kind = batch.curves.mesh.kind
+    targets, kind = np.array([each.target for each in decisions]), batch.curves.mesh.kind
+    moved = regrid.for_refinement(batch, targets)
+    moved = batch.boundary.lengthened(batch, moved, evidence, targets)
     return [
         each.but(phase=own.phase, past=(*each.past, now) if each.curve.mesh.kind == kind else ())
         for each, own, now in zip(moved, decisions, evidence, strict=True)

@@ -30,6 +30,7 @@ class Status(StrEnum):
     CHAIN = "chain"
     DIVERGED = "diverged"
     OUT_OF_BUDGET = "out of budget"
+    NO_END = "no end"
     UNFINISHED = "unfinished"
 
 

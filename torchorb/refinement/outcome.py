@@ -136,7 +136,8 @@ def _explained(cause: Cause, batch: Batch, now: Evidence, settings: Settings) ->
             )
             return Status.UNDER_RESOLVED, advice
     if claim is not None and (claim.is_within or claim.evidence.in_time <= _NEAR_MISS):
-        size = f" of {witness.gap:.0e}" if witness else ""
+        gaps = [each.witness.gap for each in (*claim.witnesses, now) if each.witness]
+        size = f" of {min(gaps):.0e}" if gaps else ""
         return Status.NEAR_MISS, f"The cost has a floor{size}: the manifolds pass close, but miss."
     advice = f"The cost stopped falling and a finer grid does not help; {_NO_ORBIT_NEAR}"
     return Status.LOCAL_MINIMUM, advice
@@ -211,6 +212,12 @@ def failed(batch: Batch, decisions: Sequence[Fail], evidence: Sequence[Evidence]
     """Each failure is diagnosed by itself."""
     members = enumerate(zip(decisions, evidence, strict=True))
     return [_failure(batch.select([i]), decision.cause, now) for i, (decision, now) in members]
+
+
+def unsolved(attempt: Attempt, advice: str) -> Outcome:
+    """For a guess that is not worth a solve."""
+    unknown = Evidence(Stop.STALLED, math.nan, math.inf, math.nan)
+    return Outcome(attempt, unknown, Status.LOCAL_MINIMUM, advice, Cause.FLOOR)
 
 
 def without_end(attempt: Attempt) -> Outcome:

@@ -18,11 +18,9 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import Batch
 from torchorb.refinement.corners import Crossings
 from torchorb.refinement.pinned import algebraic_tails
-from torchorb.refinement.settings import footprint
 from torchorb.refinement.setup import is_small
 from torchorb.refinement.state import Attempt, Limit
 from torchorb.runtime.batched import by_groups, picked
-from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution
 
 _LONGEST_RATIONAL = 1023  # beyond this, dense time matrices cost more than elements do
@@ -46,19 +44,10 @@ def is_on_requested_grid(batch: Batch) -> np.ndarray:
     return fits & (mesh.scale.numpy() == (settings.S or mesh.scale.numpy()))
 
 
-def _fits(batch: Batch, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
-    """Whether one member does; a batch that does not is split."""
-    is_elements = isinstance(mesh, ElementMesh)
-    needs = footprint(
-        batch.estimate.system, resolution, mesh.sections, is_elements, batch.symmetries
-    )
-    return growth * sum(needs) <= available_bytes(batch.device)
-
-
 def limits_of(batch: Batch) -> tuple[Limit, Limit]:
     """What would keep the mesh in time from growing, and the grid in space."""
     space, mesh, settings = batch.estimate.field.space, batch.curves.mesh, batch.settings
-    is_witness, fits = batch.first.claim is not None, _fits(batch, space.resolution, mesh, growth=2)
+    is_witness, fits = batch.first.claim is not None, batch.fits(space.resolution, mesh, growth=2)
 
     def limit(fixed: int | None, is_largest: bool) -> Limit:
         if fixed and not is_witness:
@@ -122,7 +111,7 @@ def _moved(batch: Batch, meshes: Meshes, resolutions: Sequence[Resolution]) -> l
         curves, resolution = batch.curves.select(members), resolutions[members[0]]
         own = [each for each in picked(meshes, members) if each is not None]
         mesh = own[0].concatenate(own) if own else curves.mesh
-        if _fits(batch, resolution, mesh):
+        if batch.fits(resolution, mesh):
             curves = curves.on(mesh).within(batch.estimate.system.space(resolution))
         return curves.apart()
 
@@ -151,8 +140,7 @@ def for_witness(batch: Batch, targets: np.ndarray) -> list[Attempt]:
         resolutions = part.estimate.resolutions_for(
             own.clip(share / 6), False, part.symmetries, growth
         )
-        moved = _moved(part, _meshes_for(part, own, is_witness=True), resolutions)
-        return part.boundary.lengthened(part, moved, own, is_witness=True)
+        return _moved(part, _meshes_for(part, own, is_witness=True), resolutions)
 
     return by_groups(np.isinf(targets).tolist(), move)
 
@@ -196,8 +184,7 @@ def for_refinement(batch: Batch, targets: np.ndarray) -> list[Attempt]:
         meshes[member], resolutions[member] = _as_requested(
             part, mesh, resolutions[member], is_close
         )
-    moved = _moved(batch, meshes, resolutions)
-    return batch.boundary.lengthened(batch, moved, targets, is_witness=False)
+    return _moved(batch, meshes, resolutions)
 
 
 def thinned(batch: Batch, target: float) -> Curves:

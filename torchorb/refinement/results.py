@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,12 +17,14 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement import setup
 from torchorb.refinement.audit import Audit, audit_as_stored
 from torchorb.refinement.batch import Batch
-from torchorb.refinement.orbit import Orbit, stored_rows
+from torchorb.refinement.orbit import Orbit, Status, stored_rows
 from torchorb.refinement.outcome import Outcome
 from torchorb.refinement.settings import Settings
 from torchorb.runtime.batched import by_groups, picked, selected
 from torchorb.spaces.base import Resolved, States
 from torchorb.symmetry.operations import describe
+
+_FEWEST_ROWS = 6  # of the smallest rational grid
 
 
 def settings_record(settings: Settings, system: System) -> dict[str, Any]:
@@ -129,6 +132,32 @@ def to_orbits(
         return _orbits_of(batch, picked(outcomes, members), picked(unshifted, members))
 
     return by_groups(setup.grid_keys(attempts, settings), convert)
+
+
+def without_curve(
+    system: System, labels: tuple[str, str], member: str, settings: Settings, reason: str
+) -> Orbit:
+    """For a member of a sweep that has no ends to connect. Its states and its figures are NaN."""
+    space = system.space()
+    return Orbit(
+        u=np.full((_FEWEST_ROWS, *space.shape), np.nan),
+        S=1.0,
+        s0=0.0,
+        system=system.name,
+        names=system.names,
+        parameters=dict(system.parameters),
+        status=Status.NO_END,
+        J_arc=np.nan,
+        defect=np.nan,
+        arc_length=np.nan,
+        origin=labels[0],
+        destination=labels[1],
+        advice=f"{reason[0].upper() if reason.startswith('the ') else reason[0]}{reason[1:]}.",
+        domain=space.domain,
+        walls=space.walls,
+        settings=settings_record(settings, system) | {"member": member},
+        _system=system,
+    )
 
 
 def to_orbit(outcome: Outcome, settings: Settings, unshifted: Resolved | None = None) -> Orbit:

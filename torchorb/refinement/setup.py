@@ -23,6 +23,7 @@ from torchorb.refinement.observer import Tag
 from torchorb.refinement.pinned import PINNED, has_stiff_rest
 from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.truncated import TRUNCATED
 from torchorb.runtime.batched import by_groups, groups, per_member, picked
 from torchorb.solvers.driver import StopRule
 from torchorb.solvers.iterate import Anchor, Start, Terms
@@ -58,7 +59,8 @@ def first_attempt(
         resolution = wanted
     mesh: Any = None
     suits_elements = guess.prefers_elements or is_small(route.field())
-    if suits_elements and not (settings.needs_rational_grid or route.field().eliminates):
+    needs_rational_grid = settings.needs_rational_grid or route.field().eliminates
+    if route.is_truncated or (suits_elements and not needs_rational_grid):
         mesh = guess.elements()
     else:
         mesh = guess.rational()
@@ -81,7 +83,7 @@ def first_attempt(
 
 
 def boundary_of(route: Route) -> Boundary:
-    return PINNED
+    return TRUNCATED if route.is_truncated else PINNED
 
 
 def batch_of(attempts: Sequence[Attempt], settings: Settings) -> Batch:

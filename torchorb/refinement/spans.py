@@ -26,7 +26,7 @@ from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import HISTORY, Orbit, Status
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.span_orbits import orbit_of
-from torchorb.refinement.transversality import is_transversal
+from torchorb.refinement.transversality import are_transversal
 from torchorb.runtime.devices import CPU, find_device
 from torchorb.solvers.extra_unknowns import end_sections
 from torchorb.solvers.iterate import Anchor, Iterate
@@ -216,7 +216,11 @@ class SpanRefiner:
         mask = torch.ones_like(seen.point.x[0, 0])
         if not whole.all():  # no change of the equation that keeps a plane forces a curve off it
             mask = (seen.field.unpack(torch.diag(mask)).abs() @ whole > 0).to(mask)
-        return is_transversal(seen.problem, seen.point, mask, structure_bonus(witness.span.route))
+        return bool(
+            are_transversal(
+                seen.problem, seen.point, mask[None], structure_bonus(witness.span.route)
+            )
+        )
 
     def judge(self, claim: Solved) -> tuple[Verdict, Solved]:
         """Hold a curve to its witness, which comes back too."""

@@ -23,6 +23,7 @@ _STATUS_COLOURS = {
     Status.CHAIN: "#7b4fb0",
     Status.DIVERGED: "#c81e1e",
     Status.OUT_OF_BUDGET: "#222222",
+    Status.NO_END: "#5b7f95",
     Status.UNFINISHED: "#cccccc",
 }
 _STATUS_SCALE = {

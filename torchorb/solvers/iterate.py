@@ -46,6 +46,10 @@ class Conditions(Batched, ABC):
         """Prepared for states in (batch, 1, size) units."""
         return self
 
+    def own_error(self) -> Tensor | float:
+        """The relative residual that even an exact solution leaves in them: (batch,)."""
+        return 0.0
+
     @abstractmethod
     def residual(self, ends: Tensor, values: Tensor, units: Tensor, free: Free) -> Tensor:
         """Of (..., batch, 2, size) states, with the curves' `values`: (..., batch, rows)."""

@@ -238,6 +238,10 @@ class CurveProblem:
         """The cost, over that of a curve whose residual is as large as its velocity."""
         return point.cost / squared_norm(self.scheme.weigh(point, point.x, point.velocity))
 
+    def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        """See `Scheme.misfit`."""
+        return self.scheme.misfit(point)
+
     def measures(self, point: Iterate) -> Tensor:
         """J, J_arc, misfit, truncation, cut, arc length and the root of the cost: (batch, 7)."""
         weights = point.mesh.weights()
@@ -248,7 +252,7 @@ class CurveProblem:
         columns = [
             (error.square() * weights).sum(1).sqrt(),
             (error * speed * weights).sum(1) / arc,
-            *self.scheme.misfit(point),
+            *self.misfit(point),
             arc,
             point.cost.sqrt(),
         ]

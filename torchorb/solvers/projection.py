@@ -10,6 +10,14 @@ from torchorb.equations.base import Free, VectorField
 from torchorb.meshes.elements import ElementMesh
 from torchorb.solvers.iterate import Conditions
 
+SQUARED_CUT = 10
+"""The conditions err by up to this many times the square of the relative distance from an end."""
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
+    """With the same span. Zero rows, which pad a member that has fewer than others, stay so."""
+    return torch.linalg.qr(rows.mT).Q.mT * rows.any(-1, keepdim=True)
+
 
 @dataclass(frozen=True)
 class Projection(Conditions):
@@ -44,10 +52,21 @@ class Projection(Conditions):
     is_ring = False
 
     def in_units(self, units: Tensor) -> Self:
-        leaving = torch.linalg.qr((self.leaving / units).mT).Q.mT
-        return replace(
-            self, leaving=leaving, normals=torch.linalg.qr((self.normals * units).mT).Q.mT
-        )
+        leaving, normals = _orthonormal(self.leaving / units), _orthonormal(self.normals * units)
+        return replace(self, leaving=leaving, normals=normals)
+
+    def shifted(self, shifts: Tensor) -> Self:
+        """For destinations that are translated by (batch, axes) shifts."""
+
+        def moved(rows: Tensor) -> Tensor:
+            return self.field.translated(self.field.unpack(rows), shifts[:, None])
+
+        states = torch.cat([self.states[:, :1], moved(self.states[:, 1:])], dim=1)
+        slopes = torch.stack([self.slopes[:, 0], moved(self.slopes[:, 1])], dim=1)
+        return replace(self, states=states, slopes=slopes, normals=moved(self.normals))
+
+    def own_error(self) -> Tensor | float:
+        return SQUARED_CUT * self.pulls.amax(1).square()
 
     def offsets(self, ends: Tensor, values: Tensor) -> Tensor:
         """From the marked states to the first and last states: (..., batch, 2, size)."""

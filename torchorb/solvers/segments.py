@@ -76,6 +76,11 @@ class SegmentProblem(CurveProblem):
     def gap(self, point: Iterate) -> Tensor:
         return super().gap(point) + self.end_rows(point).norm(dim=1) / point.extent()
 
+    def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        inner, truncation, _ = self.scheme.misfit(point)
+        at_ends = self.end_rows(point).norm(dim=1) / point.extent()
+        return inner.maximum(at_ends), truncation, 0 * inner + _conditions(point).own_error()
+
     def _at_ends(self, point: Iterate, *copies: int) -> Linearization:
         """Of the conditions, for flat changes of both ends and then of the values."""
         size, units, free = self.field.size, _units(point), self.named(point.values, point.terms)

@@ -3,131 +3,196 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from torchorb.ends.routes import Route
 from torchorb.equations.base import System
-from torchorb.guesses.base import Guess
+from torchorb.equations.sweeps import parameter_table
+from torchorb.errors import InputError
 from torchorb.meshes.curves import even_in_length
-from torchorb.refinement.decide import Cause
 from torchorb.refinement.loop import Refiner
-from torchorb.refinement.observer import SILENT, Observer, Tag
-from torchorb.refinement.orbit import Orbit, Status, curve_of
+from torchorb.refinement.observer import SILENT, Observer
+from torchorb.refinement.orbit import Orbit, Status
 from torchorb.refinement.outcome import Outcome
-from torchorb.refinement.results import to_orbit
+from torchorb.refinement.results import to_orbits, without_curve
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt
-from torchorb.refinement.state import Attempt, Phase
-from torchorb.studies.fallbacks import best_fallback, parameter_moves, stands
-from torchorb.studies.request import Request, first_guess
-from torchorb.symmetry.operations import describe
+from torchorb.refinement.state import Attempt
+from torchorb.runtime.batched import groups, picked
+from torchorb.studies.fallbacks import Case, best_fallbacks, parameter_moves, which_stand
+from torchorb.studies.neighbours import Neighbour, from_neighbours
+from torchorb.studies.obstacles import explained, missing_manifold
+from torchorb.studies.request import Request, own_start, require_fit
+from torchorb.studies.schedule import Schedule
+from torchorb.symmetry.operations import Generators, describe
 
-_FAR = 0.25
-_WITHOUT_ORBIT = (
-    Status.LOCAL_MINIMUM,
-    Status.NEAR_MISS,
-    Status.COLLAPSED,
-    Status.OUT_OF_BUDGET,
-    Status.CHAIN,
-)
+_FAR = 0.25  # of a parameter's scale, or of a guess's extent: the user is told of a larger change
 
 
-def _explanation(route: Route, outcome: Outcome, settings: Settings) -> str:
-    """What the dimensions of the manifolds say about a failure."""
-    if outcome.status not in _WITHOUT_ORBIT or outcome.cause == Cause.ELSEWHERE:
-        return ""
-    if route.is_loop():
-        route = replace(route, symmetries=outcome.attempt.route.symmetries)
-    if not settings.free and (obstacle := route.obstacle()):
-        return f" {obstacle}"
-    if levels := route.levels():
-        return (
-            f" The first integral is {levels[0]:.9g} at the origin and {levels[1]:.9g} at the "
-            "destination, so they are connected only where a free parameter makes those equal."
-        )
-    first, last = route.spectra()
-    if len(first.null) or len(last.null):  # the count then depends on how the orbit arrives
-        return ""
-    if not len(first.unstable):
-        return (
-            f" Within the guess's symmetry ({describe(route.symmetries)}) the origin "
-            "has no unstable direction; break it with --bump v1."
-        )
-    spare = max(
-        each.spare_dimensions(len(settings.free)) for each in (route, route.within_planes())
-    )
-    missing = -spare - route.bonus_dimensions(route.reversors())
-    if missing <= 0:
-        return ""
-    where = " within the guess's symmetry" if route.symmetries else ""
-    more = "more " if settings.free else ""
-    return (
-        f" The origin has {len(first.unstable)} and the destination {len(last.unstable)} unstable "
-        f"directions{where}, so in general an orbit needs {missing} {more}free "
-        f"parameter{'s' * (missing > 1)}: add --free NAME."
-    )
+def _surprises(
+    cases: Sequence[Case], outcomes: Sequence[Outcome], settings: Settings
+) -> Iterator[str]:
+    """The ways in which orbits ended far from what was given."""
+    attempts, systems = [each.attempt for each in outcomes], [each.route.system for each in cases]
+    moves = parameter_moves(systems, attempts, settings)
+    for member, index in np.argwhere(abs(moves) > _FAR).tolist():
+        name, attempt = settings.free[index], attempts[member]
+        given, solved = systems[member].parameters[name], attempt.curve.values[0, index]
+        change = f"ended at {solved:.6g}, far from the {given:g} that was given"
+        yield f"{attempt.tag.name}: {name} {change}"
+    for case, attempt in zip(cases, attempts, strict=True):
+        if case.request.guess and attempt.is_near and not case.route.is_truncated:
+            space = case.route.system.space()
+            before, after = (even_in_length(space, each) for each in (attempt.first, attempt.curve))
+            gap = float(space.norm(after - before).max() / space.norm(before - before[0]).max())
+            if gap > _FAR:
+                difference = f"differs from the guess's by {gap:.0%} of its extent"
+                yield f"{attempt.tag.name}: the orbit's shape {difference}"
 
 
-def _surprises(system: System, outcome: Outcome, free: tuple[str, ...]) -> Iterator[str]:
-    """The ways in which an orbit ended far from what was given."""
-    attempt, space = outcome.attempt, system.space()
-    for name, move in zip(free, parameter_moves(system, attempt, free), strict=True):
-        if abs(move) > _FAR:
-            given, solved = system.parameters[name], attempt.curve.values[0, free.index(name)]
-            yield f"{name} ended at {solved:.6g}, far from the {given:g} that was given"
-    if attempt.is_near and not attempt.tag.trial:
-        before, after = (even_in_length(space, each) for each in (attempt.first, attempt.curve))
-        gap = float(space.norm(after - before).max() / space.norm(before - before[0]).max())
-        if gap > _FAR:
-            yield f"the orbit's shape differs from the guess's by {gap:.0%} of its extent"
+class _Connection:
+    """The progress of one call: which requests have their results, and which have failed so far."""
+
+    def __init__(
+        self, system: System, requests: Sequence[Request], settings: Settings, observer: Observer
+    ) -> None:
+        self.system, self.settings, self.observer = system, settings, observer
+        self.refiner, self.requests = Refiner(settings, observer), {r.name: r for r in requests}
+        self.results: dict[str, Orbit] = {}
+        self.orbits: dict[str, Attempt] = {}
+        """The converged attempts of sweeps, from which other members can start."""
+        self.failures: dict[str, Outcome] = {}
+        """The verdicts on members' own guesses, which stand unless a neighbour does better."""
+        self.histories: dict[str, np.ndarray] = {}
+        self._record = asdict(settings)
+
+    def _given(self, request: Request) -> dict[str, float]:
+        return self.system.parameters | request.given.get("parameters", {})
+
+    def _announce(self, request: Request, symmetries: Generators) -> None:
+        if request.name not in self.histories:
+            described = request.given | {"symmetry": describe(symmetries)}
+            self.observer.started(request.name, described | self._given(request) | self._record)
+
+    def _continued(self, attempt: Attempt) -> Attempt:
+        """A member's steps are numbered on from those of its earlier starts."""
+        history = self.histories.setdefault(attempt.tag.name, attempt.history)
+        if history is attempt.history or not history.size:
+            return attempt
+        return attempt.but(history=history, budget=attempt.budget + int(history["iteration"][-1]))
+
+    def _finish(self, request: Request, orbit: Orbit) -> None:
+        orbit.settings |= {"request": request.given, "first_parameters": self._given(request)}
+        self.results[request.name] = orbit
+        self.observer.finished(request.name, orbit)
+
+    def publish(self, outcomes: Sequence[Outcome]) -> None:
+        requests = [self.requests[each.attempt.tag.name] for each in outcomes]
+        orbits = to_orbits(outcomes, self.settings, [each.destination for each in requests])
+        for request, outcome, orbit in zip(requests, outcomes, orbits, strict=True):
+            if request.sweep is not None and orbit.converged:
+                self.orbits[request.name] = outcome.attempt
+            self._finish(request, orbit)
+
+    def give_up(self, request: Request, reason: str) -> None:
+        system = self.system.beside(**self._given(request))
+        labels = request.origin.label, request.destination.label
+        self._finish(request, without_curve(system, labels, request.name, self.settings, reason))
+
+    def _conclude(self, cases: Sequence[Case], outcomes: Sequence[Outcome]) -> None:
+        """With the best that each member's own guesses have led to."""
+        converged = [i for i, each in enumerate(outcomes) if each.status == Status.CONVERGED]
+        for remark in _surprises(
+            picked(cases, converged), picked(outcomes, converged), self.settings
+        ):
+            self.observer.note(remark)
+        final = []
+        for case, outcome in zip(cases, outcomes, strict=True):
+            outcome = explained(case.route, outcome, len(self.settings.free))
+            if outcome.status == Status.CONVERGED or case.request.sweep is None:
+                final.append(outcome)
+            else:
+                self.failures[case.request.name] = outcome
+                self.histories[case.request.name] = outcome.attempt.history
+        self.publish(final)
+
+    def solve_by_themselves(self, requests: Sequence[Request]) -> None:
+        """From the guesses that were given, or from blends; and then from guesses of our own."""
+        routes: dict[str, Route] = {}
+        attempts = []
+        for request in requests:
+            if reason := missing_manifold(request.origin, request.destination):
+                if request.sweep is None:
+                    raise InputError(reason)
+                self.give_up(request, reason)
+                continue
+            routes[request.name], attempt = own_start(request, self.settings, self.observer)
+            self._announce(request, routes[request.name].symmetries)
+            attempts += [self._continued(attempt)] if attempt else []
+        cases = {name: Case(self.requests[name], route) for name, route in routes.items()}
+        for outcomes in self.refiner.verdicts(attempts):
+            own = [cases[each.attempt.tag.name] for each in outcomes]
+            cases |= {
+                c.request.name: replace(c, first=o) for c, o in zip(own, outcomes, strict=True)
+            }
+            standing = which_stand(own, outcomes, self.settings)
+            self._conclude(picked(own, standing), picked(outcomes, standing))
+            for case in picked(own, standing):
+                del cases[case.request.name]
+        for done, outcomes in best_fallbacks(self.refiner, list(cases.values())):
+            self._conclude(done, outcomes)
+
+    def solve_from_neighbours(self, pairs: Sequence[tuple[Request, Request]]) -> None:
+        """Only convergence counts here. Any other verdict is left to a member's own guess."""
+        requests = [request for request, _ in pairs]
+        neighbours = [Neighbour(other, self.orbits[other.name]) for _, other in pairs]
+        attempts = []
+        for request, attempt in zip(
+            requests, from_neighbours(requests, neighbours, self.settings), strict=True
+        ):
+            if attempt:
+                self._announce(request, attempt.route.symmetries)
+                attempts.append(self._continued(attempt))
+        for outcomes in self.refiner.verdicts(attempts):
+            self.histories |= {each.attempt.tag.name: each.attempt.history for each in outcomes}
+            self.publish([each for each in outcomes if each.status == Status.CONVERGED])
 
 
-def _attempt(request: Request, guess: Guess, settings: Settings) -> Attempt:
-    attempt, checkpoint = first_attempt(Tag(request.name), guess, settings), request.resume
-    if checkpoint is None:
-        return attempt
-    curve = curve_of(checkpoint, guess.route.system, settings.free)
-    history, seconds = checkpoint.history, checkpoint.seconds
-    return replace(attempt, curve=curve, phase=Phase.NEAR, history=history, seconds=seconds)
+def _schedule(system: System, sweep: Sequence[Request]) -> Schedule:
+    table = parameter_table([system, *(request.origin.system for request in sweep)])
+    return Schedule(table[1:], table[0], [i for i, request in enumerate(sweep) if request.resume])
 
 
 def connect(
     system: System, requests: Sequence[Request], settings: Settings, observer: Observer = SILENT
 ) -> list[Orbit]:
-    """Solve all requests, which have distinct names, as a batch.
+    """Solve all requests, which have distinct names, as batches.
 
-    A blend that fails is followed by guesses of our own.
+    Those that differ only in their parameters take guesses from each other; see `Schedule`.
     """
-    refiner, by_name = Refiner(settings, observer), {request.name: request for request in requests}
-    routes: dict[str, Route] = {}
-    attempts = []
-
-    def given_system(name: str) -> System:
-        own = by_name[name].given.get("parameters")
-        return system.with_parameters(**own) if own else system
-
-    for name, request in by_name.items():
-        routes[name], guess = first_guess(request, observer)
-        attempts += [_attempt(request, guess, settings)] if guess else []
-        described = request.given | {"symmetry": describe(routes[name].symmetries)}
-        observer.started(name, described | given_system(name).parameters | asdict(settings))
-
-    results: dict[str, Orbit] = {}
-
-    def publish(name: str, outcome: Outcome) -> None:
-        advice = outcome.advice + _explanation(routes[name], outcome, settings)
-        orbit = to_orbit(replace(outcome, advice=advice), settings, by_name[name].destination)
-        own = given_system(name)
-        orbit.settings |= {"request": by_name[name].given, "first_parameters": own.parameters}
-        results[name] = orbit
-        for remark in _surprises(own, outcome, settings.free) if orbit.converged else ():
-            observer.note(f"{name}: {remark}")
-        observer.finished(name, orbit)
-
-    firsts: dict[str, Outcome] = {}
-    for outcome in refiner.refine(attempts):
-        firsts[name := outcome.attempt.tag.name] = outcome
-        if stands(by_name[name], outcome, settings):
-            publish(name, outcome)
-    for name, request in by_name.items():
-        if name not in results:
-            publish(name, best_fallback(refiner, request, routes[name], firsts.get(name)))
-    return [results[name] for name in by_name]
+    if any(request.is_truncated for request in requests):
+        require_fit(settings)
+    state = _Connection(system, requests, settings, observer)
+    for request in requests:
+        if request.lost:
+            state.give_up(request, request.lost)
+    pending = [request for request in requests if not request.lost]
+    # The descent is there to be watched from its guess.
+    keys = [None if settings.method == "descent" else request.sweep for request in pending]
+    alone = [request for request, key in zip(pending, keys, strict=True) if key is None]
+    sweeps = [picked(pending, rows) for rows in groups(keys) if keys[rows[0]] is not None]
+    schedules = [_schedule(system, sweep) for sweep in sweeps]
+    while True:
+        turns, pairs = [schedule.next_turn() for schedule in schedules], []
+        for sweep, turn in zip(sweeps, turns, strict=True):
+            alone += picked(sweep, turn.by_themselves)
+            pairs += [(sweep[i], sweep[j]) for i, j in turn.from_neighbours.items()]
+        if not alone and not pairs:
+            break
+        state.solve_by_themselves(alone)
+        state.solve_from_neighbours([pair for pair in pairs if pair[0].name not in state.results])
+        alone = []
+        for sweep, schedule, turn in zip(sweeps, schedules, turns, strict=True):
+            tried = [*turn.by_themselves, *turn.from_neighbours]
+            schedule.converged([i for i in tried if sweep[i].name in state.orbits])
+    state.publish([each for name, each in state.failures.items() if name not in state.results])
+    return [state.results[request.name] for request in requests]

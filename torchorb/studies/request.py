@@ -1,23 +1,35 @@
-"""A request for one orbit, and the first guess that it leads to."""
+"""A request for one orbit, and the first attempt that it leads to."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
+from torchorb.ends.motions import Motion
+from torchorb.ends.nearness import nearest
 from torchorb.ends.routes import Route, routes_between
+from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
 from torchorb.guesses.samples import Samples, clock_factor, mirrored, through_samples
+from torchorb.guesses.truncated import truncated_blend, truncated_guess
+from torchorb.refinement.end_records import stored_route
+from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, curve_of
+from torchorb.refinement.settings import Settings
+from torchorb.refinement.setup import first_attempt
+from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.progress import Progress
 from torchorb.spaces.base import Space, States, finest
 from torchorb.symmetry.operations import Operation
 
 _AT_AN_END = 0.2  # of a guess's extent
+_TRUNCATED_GROWTH = 1.4  # over the coarsest grid, on which a cycle's tail would not settle
 
 
 @dataclass(frozen=True)
@@ -26,8 +38,9 @@ class Request:
     origin: End
     destination: End
     shift: float | None = None
-    bump: States | None = None
-    guess: Orbit | Samples | None = None
+    bump: Callable[[End], States] | None = None
+    """For an origin. Like the guess it is read only if needed, which few members of a sweep do."""
+    guess: Callable[[System], Orbit | Samples] | None = None
     movable: bool = False
     """The destination's position is an accident of its file, so its translates may be tried."""
     given: dict[str, Any] = field(default_factory=dict)
@@ -36,24 +49,31 @@ class Request:
     """With the extensions of files, as in run folders of format 1."""
     resume: Orbit | None = None
     """A checkpoint of this request, from which to carry on."""
+    sweep: Hashable = None
+    """Equal for several requests that differ only in their parameters."""
+    lost: str = ""
+    """Why an end does not exist at these parameters; it is then where it was last found."""
+
+    @property
+    def is_truncated(self) -> bool:
+        return isinstance(self.origin, Motion)
 
 
-def require_manifolds(origin: End | None, destination: End | None) -> None:
-    if origin and not len(origin.spectrum().unstable) + len(origin.spectrum().null):
-        raise InputError(f"the origin {origin.label} has no unstable direction: no orbit leaves it")
-    if destination and not len(destination.spectrum().stable) + len(destination.spectrum().null):
-        raise InputError(
-            f"the destination {destination.label} has no stable direction: no orbit arrives there"
-        )
+def require_fit(settings: Settings) -> None:
+    """For truncated orbits."""
+    if settings.needs_rational_grid or settings.N:
+        raise InputError("with a wave or a cycle as an end, torchorb chooses its method and grids")
 
 
 def _placed(request: Request) -> End:
+    """The destination, translated by the shift. Without translations that is a cycle's phase."""
     system, space = request.origin.system, request.origin.system.space()
-    if not request.shift:
+    if not request.shift or (request.destination.period and not space.translation_axes):
         return request.destination
     if not space.translation_axes:
         raise InputError(
-            f"a shift needs a PDE that is invariant under translation, not {system.name}"
+            f"a shift needs a PDE that is invariant under translation, not {system.name}, "
+            "or a cycle as the destination"
         )
     return request.destination.transformed(space.step(space.translation_axes[0], request.shift))
 
@@ -132,16 +152,15 @@ def _from_samples(request: Request, samples: Samples, progress: Progress) -> Gue
     return through_samples(route, Samples(times, modes, samples.resolution), is_near=bool(factor))
 
 
-def first_guess(request: Request, progress: Progress) -> tuple[Route, Guess | None]:
-    """The request's route, and its guess; None where only guesses of our own can help."""
-    require_manifolds(request.origin, request.destination)
-    if isinstance(request.guess, Orbit):
-        guess = _from_orbit(request, request.guess)
+def _between_equilibria(request: Request, progress: Progress) -> tuple[Route, Guess | None]:
+    if request.guess:
+        given = request.guess(request.origin.system)
+        if isinstance(given, Orbit):
+            guess = _from_orbit(request, given)
+        else:
+            guess = _from_samples(request, given, progress)
         return guess.route, guess
-    if request.guess is not None:
-        guess = _from_samples(request, request.guess, progress)
-        return guess.route, guess
-    bumps = [] if request.bump is None else [request.bump]
+    bumps = [request.bump(request.origin)] if request.bump else []
     route = Route.most_symmetric(request.origin, _placed(request), *bumps)
     if not bumps and route.is_loop():
         return route, None
@@ -150,3 +169,64 @@ def first_guess(request: Request, progress: Progress) -> tuple[Route, Guess | No
         if others[0].symmetries:  # an accidental offset; symmetric placements are the better start
             return route, None
     return route, blend(route, [(bump, 0.0) for bump in bumps])
+
+
+def _truncated_through(origin: Motion, destination: Motion, given: Orbit | Samples) -> Guess:
+    """Each end is placed where it passes nearest the given states."""
+    system = origin.system
+    if isinstance(given, Orbit):
+        curve = curve_of(given, system)
+        times = curve.mesh.times()[0].numpy()
+        given = Samples(times[rows := np.isfinite(times)], curve.modes[0, rows], curve.resolution)
+    space = system.space(max(given.resolution, system.space().grown(_TRUNCATED_GROWTH)))
+    modes = space.unwrapped(space.adopt(given))
+    first, last = (
+        nearest(end, States(state, space.resolution))[0]
+        for end, state in ((origin, modes[0]), (destination, modes[-1]))
+    )
+    some = States(modes[:: 1 + len(modes) // 32], space.resolution)
+    route = Route.most_symmetric(first, last, some)
+    return truncated_guess(route, Samples(given.times, modes, space.resolution))
+
+
+def _between_motions(request: Request) -> tuple[Route, Guess | None]:
+    """A blend seldom leads to such an orbit, so it is tried only if a shift or bump asks for it."""
+    origin, destination = cast(Motion, request.origin), cast(Motion, _placed(request))
+    route, system = Route(origin, destination, ()), origin.system
+    if checkpoint := request.resume:
+        there = system.beside(**checkpoint.parameters)
+        curve = curve_of(checkpoint, there)
+        return route, Guess.stored(stored_route(checkpoint, there, curve), curve, checkpoint.S)
+    if request.guess:
+        return route, _truncated_through(origin, destination, request.guess(system))
+    if request.shift is None and not request.bump:
+        return route, None
+    phase = 0.0 if system.space().translation_axes else request.shift or 0.0
+    return route, truncated_blend(route, request.bump(origin) if request.bump else None, phase)
+
+
+def _resumed(attempt: Attempt, checkpoint: Orbit, free: tuple[str, ...]) -> Attempt:
+    """A neighbour's orbit may have led the curve out of the subspace of the request's own guess."""
+    route, curve = attempt.route, curve_of(checkpoint, attempt.route.system, free)
+    kept = route.system.space(curve.resolution).fixing(route.symmetries, curve.modes[0])
+    return attempt.but(
+        route=route.within(tuple(kept)),
+        curve=curve,
+        phase=Phase.NEAR,
+        history=checkpoint.history,
+        seconds=checkpoint.seconds,
+    )
+
+
+def own_start(
+    request: Request, settings: Settings, progress: Progress
+) -> tuple[Route, Attempt | None]:
+    """The request's route, and its first attempt; None where only guesses of our own can help."""
+    if request.is_truncated:
+        route, guess = _between_motions(request)
+    else:
+        route, guess = _between_equilibria(request, progress)
+    if guess is None:
+        return route, None
+    attempt = first_attempt(Tag(request.name), guess, settings)
+    return route, _resumed(attempt, request.resume, settings.free) if request.resume else attempt

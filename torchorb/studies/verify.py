@@ -12,15 +12,16 @@ from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.integrate import lsoda
+from torchorb.meshes.curves import Curves
 from torchorb.refinement.audit import audit
+from torchorb.refinement.end_records import stored_route
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import batch_of
-from torchorb.refinement.span_orbits import span_of
-from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.truncated import cuts_of
 from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.spaces.base import States
 
@@ -39,7 +40,9 @@ class Verification:
     J_arc: float
     """On the fine grid."""
     end_residual: float
-    """The larger |f| at the two ends, over the top speed."""
+    """The larger |f| at the two ends, over the top speed; or the gap to a wave or cycle, over the
+    curve's extent.
+    """
     drift: float
     """How far short time integrations stray from the curve, over top speed times duration."""
     advice: str = ""
@@ -79,13 +82,15 @@ def _drift(estimate: ErrorEstimate, is_truncated: bool, tolerance: float) -> tup
 
 
 def _beyond_tolerance(
-    estimate: ErrorEstimate, result: Verification, tol: float
+    estimate: ErrorEstimate, is_truncated: bool, result: Verification, tol: float
 ) -> tuple[str, str] | None:
     if result.defect <= tol:
         if estimate.defect_in_time[0] <= 3 * tol:
             return None
         return NOT_AN_ORBIT, "A small component does not satisfy its equation."
     if result.end_residual > 0.5 * result.defect:
+        if is_truncated:
+            return NOT_AN_ORBIT, f"The gap to an end exceeds {tol:g}."
         return NOT_AN_ORBIT, "An end point is not an equilibrium to this tolerance."
     by_grids = max(estimate.shortfall(in_defect=True).cells.max(), estimate.in_space(True)[0])
     if by_grids > 0.5 * result.defect:
@@ -119,39 +124,28 @@ def _after_drift(
     return replace(result, status=NOT_AN_ORBIT, advice="Time integration leaves the curve.")
 
 
-def _verify_moving(system: System, orbit: Orbit, settings: Settings) -> Verification:
-    """Its ends are found afresh from their stored states; `end_residual` is the gap to them."""
-    checked = audit(system, curve_of(orbit, system))[0]
-    result = Verification(
-        NOT_AN_ORBIT, checked.defect, checked.arc_length, checked.J_arc, np.nan, np.nan
-    )
-    try:
-        span = span_of(orbit, system, settings.free)
-    except InputError as error:
-        return replace(result, advice=f"{error}.")
-    refiner = SpanRefiner(settings, Tag(""))
-    claim = refiner.solve(span, None)
-    result = replace(result, defect=max(checked.defect, *claim.cuts), end_residual=max(claim.cuts))
-    if not (settings.accuracy or max(result.defect, claim.seen.defect / 3) <= settings.tol):
-        return replace(
-            result, advice=f"The defect, or the gap to an end, exceeds {settings.tol:g}."
-        )
-    verdict, _ = refiner.judge(claim)
-    result = replace(result, status=str(verdict.status), advice=verdict.advice, error=verdict.error)
-    result = replace(result, parameter_errors=verdict.parameter_errors)
-    return (
-        _after_drift(
-            ErrorEstimate(
-                claim.seen.curve, torch.tensor([span.width]).double(), {}, system, claim.seen.field
-            ),
-            True,
-            result,
-            checked.top_speed,
-            settings,
-        )
-        if result.converged
-        else result
-    )
+def _stored_attempt(system: System, orbit: Orbit, settings: Settings) -> Attempt:
+    """Waves and cycles are found afresh from their stored states."""
+    curve = curve_of(orbit, system, settings.free)
+    if orbit.ends:
+        route, time_scale = stored_route(orbit, system, curve), orbit.S
+    else:
+        route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
+        time_scale = route.time_scale()
+    attempt = Attempt(Tag(""), route, curve, curve, Phase.CLOSE, settings.tol, 0, time_scale)
+    return attempt.but(folds=folds_of(route, settings.free))
+
+
+def _at_stored_ends(system: System, orbit: Orbit, curve: Curves) -> tuple[float, float]:
+    """The larger |f| at two equilibria, and their distance from the curve's outermost nodes.
+
+    Elements store each end twice, at infinity and at that node, and both must agree.
+    """
+    fine = system.audit_space(curve.resolution)
+    stored = system.from_physical(torch.tensor(orbit.u[[0, -1]]))
+    ends = States(fine.adopt(stored)[None], fine.resolution)
+    gap = fine.norm(ends.modes - fine.adopt(curve)[:, [0, -1]]).max()
+    return float(fine.defect(system.rhs(ends)).max()), float(gap)
 
 
 def verify(
@@ -162,15 +156,10 @@ def verify(
     if not np.isfinite(orbit.u).all():
         unknown = (np.nan, np.nan, np.nan, np.nan, np.nan)
         return Verification(Status.DIVERGED, *unknown, "The curve holds NaN or infinity.")
-    if orbit.ends:
-        return _verify_moving(system, orbit, settings)
     curve = curve_of(orbit, system, settings.free)
-    checked, fine = audit(system, curve)[0], system.audit_space(curve.resolution)
-    # Elements store each end twice, at infinity and at their outermost node, and both must agree.
-    stored = system.from_physical(torch.tensor(orbit.u[[0, -1]]))
-    ends = States(fine.adopt(stored)[None], fine.resolution)
-    end_residual = float(fine.defect(system.rhs(ends)).max()) / max(checked.top_speed, 1e-300)
-    cut = float(fine.norm(ends.modes - fine.adopt(curve)[:, [0, -1]]).max())
+    checked = audit(system, curve)[0]
+    residual, cut = (0.0, 0.0) if orbit.ends else _at_stored_ends(system, orbit, curve)
+    end_residual = residual / max(checked.top_speed, 1e-300)
     defect = max(checked.defect, end_residual, cut / max(checked.arc_length, 1e-300))
     figures = defect, checked.arc_length, checked.J_arc, end_residual, np.nan
     result = Verification(str(Status.CONVERGED), *figures)
@@ -182,14 +171,18 @@ def verify(
         return failed(Status.COLLAPSED, "The curve is a single state.")
     if not math.isfinite(checked.defect):
         return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
-    route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
-    attempt = Attempt(Tag(""), route, curve, curve, Phase.CLOSE, tol, 0, route.time_scale())
-    attempt = attempt.but(folds=folds_of(route, settings.free))
+    try:
+        attempt = _stored_attempt(system, orbit, settings)
+    except InputError as refusal:
+        return failed(NOT_AN_ORBIT, f"{refusal}.")
     batch = batch_of([attempt], settings)
-    estimate = batch.estimate
+    estimate, is_truncated = batch.estimate, attempt.route.is_truncated
     if batch.is_collapsed[0]:
         return failed(Status.COLLAPSED, "The curve is a single state, or all but one.")
-    if not accuracy and (cause := _beyond_tolerance(estimate, result, tol)):
+    if is_truncated:
+        gap = float(cuts_of(batch).max())
+        result = replace(result, defect=max(defect, gap), end_residual=gap)
+    if not accuracy and (cause := _beyond_tolerance(estimate, is_truncated, result, tol)):
         own = orbit.settings.get("accuracy")
         hint = f" It was solved to --accuracy {own:g}; give that." if isinstance(own, float) else ""
         return failed(cause[0], cause[1] + hint)
@@ -202,4 +195,4 @@ def verify(
         return failed(outcome.status, outcome.advice)
     if error > settings.error_bound:
         return failed(NOT_AN_ORBIT, "Its ends are cut off, or it holds modes that f leaves out.")
-    return _after_drift(estimate, False, result, checked.top_speed, settings)
+    return _after_drift(estimate, is_truncated, result, checked.top_speed, settings)

@@ -14,7 +14,7 @@ from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import SAMPLED_SECTIONS, Samples, mirrored, through_samples
 from torchorb.guesses.shooting.manifolds import Shots
-from torchorb.guesses.truncated import span_through
+from torchorb.guesses.truncated import truncated_guess
 from torchorb.spaces.base import Coordinates
 from torchorb.symmetry.operations import Matrix
 
@@ -69,8 +69,7 @@ class Placing:
         slopes = self.coordinates.unpack(path.velocity[0]) if path.velocity.numel() else None
         if isinstance(route.origin, Motion):
             samples = Samples(times, modes, space.resolution, slopes)
-            span = span_through(route, samples, self.free, start=0.0)
-            return Guess.stored(span.route, span.curve, span.width)
+            return truncated_guess(route, samples, start=0.0)
         origin, destination = self._ends(route, row)
         destination = self._moved_towards(destination, modes[-1])
         if self.is_backward:

@@ -13,7 +13,7 @@ from torchorb.studies.branches.events import find_events
 from torchorb.studies.branches.follower import Follower
 from torchorb.studies.branches.moving import MovingFollower
 from torchorb.studies.branches.records import Branch
-from torchorb.studies.moving import require_fit
+from torchorb.studies.request import require_fit
 
 
 def check_request(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.closing import carried
+from torchorb.ends.following import followed, why_lost
 from torchorb.ends.segments import Effort
 from torchorb.ends.spans import Span, spare_dimensions
 from torchorb.equations.base import System, VectorField
@@ -131,10 +131,9 @@ class MovingFollower:
     def _with_carried_ends(self, span: Span, curve: Curves) -> Span:
         values = dict(zip(self.free, curve.values[0].tolist(), strict=True))
         system = self.system.with_parameters(**values)
-        first, last = carried([span.origin, span.destination], [system] * 2)
-        if first is None or last is None:
-            lost = span.destination if first else span.origin
-            raise InputError(f"{lost.label} cannot be followed to {values}")
+        first, last = followed([span.origin, span.destination], [system] * 2)
+        if reason := why_lost(first, system) or why_lost(last, system):
+            raise InputError(reason)
         return replace(span, curve=curve, origin=first, destination=last)
 
     def _solve(

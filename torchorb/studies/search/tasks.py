@@ -21,7 +21,6 @@ from torchorb.refinement.outcome import Outcome
 from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
-from torchorb.refinement.spans import SpanRefiner
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.solvers.driver import Stop
 from torchorb.spaces.base import States
@@ -134,13 +133,16 @@ def refine(
 
 def voyage(context: Context, record: MemberRecord, observer: Observer = SILENT) -> Result:
     """Solve one member that has a wave or a cycle as an end."""
-    if (span := context.voyages.guess(record)) is None:
+    if (guess := context.voyages.guess(record)) is None:
         return Result([record])
-    refiner = SpanRefiner(context.settings, Tag(record.name), observer)
-    orbit = refiner.orbit(verdict := refiner.refine(span))
+    attempt = first_attempt(Tag(record.name), guess, context.settings)
+    outcome = next(Refiner(context.settings, observer).refine([attempt]))
+    orbit = to_orbit(outcome, context.settings)
     figures = {name: getattr(orbit, name) for name in ("J_arc", "arc_length", "seconds", "history")}
     record = replace(record, outcome=str(orbit.status), iterations=len(orbit.history), **figures)
-    return Result([replace(record, misfit=verdict.misfit)], orbit if orbit.converged else None)
+    return Result(
+        [replace(record, misfit=outcome.evidence.misfit)], orbit if orbit.converged else None
+    )
 
 
 def _split(context: Context, outcome: Outcome) -> list[MemberRecord]:

@@ -10,14 +10,13 @@ import torch
 
 from torchorb.ends.motions import Motion
 from torchorb.ends.nearness import passing
+from torchorb.ends.placing import routes_for
 from torchorb.ends.routes import Route, inside
-from torchorb.ends.spans import Span, routes_for, spare_dimensions
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
 from torchorb.guesses.shooting import Shooting, shots_for
-from torchorb.guesses.truncated import as_span
 from torchorb.refinement.orbit import Orbit, curve_of
-from torchorb.studies.moving import obstacle
+from torchorb.studies.obstacles import obstacle
 from torchorb.studies.search.records import MemberRecord
 from torchorb.symmetry.operations import Generators, describe
 
@@ -49,9 +48,9 @@ class Voyages:
         return rows
 
     def is_family(self, record: MemberRecord) -> bool:
-        return spare_dimensions(self.routes[record.route - self.first_route], len(self.free)) > 0
+        return self.routes[record.route - self.first_route].spare_dimensions(len(self.free)) > 0
 
-    def guess(self, record: MemberRecord) -> Span | None:
+    def guess(self, record: MemberRecord) -> Guess | None:
         index, rank = divmod(record.member - self.first_member, self.ranks)
         if index not in self._spans:
             name = f"{record.origin} {record.destination} {record.symmetry}"
@@ -59,7 +58,7 @@ class Voyages:
             shooting = Shooting(count=self.ranks)
             self._spans[index] = shots_for([self.routes[index]], self.free, [random], shooting)[0]
         guesses = self._spans[index]
-        return as_span(guesses[rank], self.free) if rank < len(guesses) else None
+        return guesses[rank] if rank < len(guesses) else None
 
 
 def plan_voyages(
