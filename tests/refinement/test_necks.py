@@ -71,6 +71,27 @@ def as_field(dip, excess):
     return orbit, dip.error(lambda s: orbit.at(s)[..., 0])
 
 
+def beside_a_pattern(dip, excess):
+    """A fourth component rests in rolls, so that every section has a phase and can drift."""
+
+    def nonlinear(u, grid):
+        *others, rolls = map(grid.to_physical, u)
+        return tuple(map(grid.to_spectral, (*dip.f(*others), -(rolls**3))))
+
+    def linear(grid):
+        return *(-300 * grid.k**2,) * 3, 1 - 3000 * (1 - grid.k**2) ** 2
+
+    system, x = PDE(linear, nonlinear, 2 * np.pi, components=4, points=8), np.arange(8) / 4
+    rolls = (4 / 3) ** 0.5 * np.cos(np.pi * x) - 2e-6 * np.cos(3 * np.pi * x)
+    ends, guess = (
+        np.insert(np.repeat(each[..., None], 8, -1), 3, rolls, axis=1)
+        for each in (dip.ends, dip.early(excess))
+    )
+    guess[:, 3] += 0.01 * np.sin(2 * np.pi * x) / np.cosh(TIMES)[:, None]  # breaks the mirror
+    orbit = solve(system, *ends, guess=(TIMES, guess))
+    return orbit, dip.error(lambda s: orbit.at(s)[..., :3, 0])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "dip", "excess"),
@@ -78,8 +99,9 @@ def as_field(dip, excess):
         (among_twenty, (300, 0.1, 40), 1),
         (among_twenty, (25, 0.5, 1), 0),
         (as_field, (25, 0.5, 1), 0),
+        (beside_a_pattern, (25, 0.5, 1), 0),
     ],
-    ids=["on elements", "on the rational grid", "in a field"],
+    ids=["on elements", "on the rational grid", "in a field", "in a field that can drift"],
 )
 def test_the_error_includes_what_a_neck_amplifies(model, dip, excess):
     orbit, error = model(Dip(*dip), excess)

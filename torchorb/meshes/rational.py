@@ -15,6 +15,14 @@ from torchorb.runtime.batched import by_groups, per_member
 
 _CHUNK = 2**18  # values transformed at once; bounds the memory that a trace adds
 _SIGNALS = 6  # random mixtures of the coordinates that stand in for all of them
+_TRIED = 95  # sections on which maps are compared
+_BAND = 0.55  # of all terms: those beyond it are the higher ones
+_POWER = 1.7  # see `sections_for`
+
+
+def _stretch(count: int, sections: int) -> float:
+    """From the best S on `count` sections to that on more, by a power of their number."""
+    return 1.1 * (sections / count) ** 0.42
 
 
 @dataclass(frozen=True)
@@ -88,14 +96,30 @@ class RationalMesh(Mesh):
     def refined(
         self, profile: Profile, shortfall: Shortfall, targets: np.ndarray, hints: Hints
     ) -> list["RationalMesh | None"]:
-        sections = self.sections_for(shortfall, targets) * ~(shortfall.cells[:, 0] <= targets)
+        if (stays := shortfall.cells[:, 0] <= targets).all():
+            return [None] * len(self)
+        best, sections = self.planned(profile, shortfall, targets)
 
-        def remapped(members: list[int]) -> Sequence["RationalMesh | None"]:
-            if not (count := int(sections[members[0]])):
+        def grown(members: list[int]) -> Sequence["RationalMesh | None"]:
+            if stays[members[0]]:
                 return [None] * len(members)
-            return self.select(members).remapped(profile.nodes[members], count).apart()
+            return best.select(members)._with_sections(int(sections[members[0]])).apart()
 
-        return by_groups(sections, remapped)
+        return by_groups(sections * ~stays, grown)
+
+    def planned(
+        self, profile: Profile, shortfall: Shortfall, targets: np.ndarray
+    ) -> tuple["RationalMesh", np.ndarray]:
+        """The best maps, on few sections, and the sections that they need to meet the targets.
+
+        A curve that has changed its shape on this grid may want a new map more than sections.
+        """
+        best, gains = self._best_maps(profile.nodes, min(self.count, _TRIED))
+        errors = shortfall.cells[:, 0]
+        if self.count > _TRIED:  # a coarser grid holds too rough a curve to tell
+            gains = gains ** ((self.count / (_BAND * _TRIED)) ** (1 / _POWER))
+            errors = np.minimum(errors, np.maximum(errors / gains, 2 * targets))
+        return best, self.sections_for(Shortfall.without_tails(errors[:, None]), targets)
 
     def sections_for(self, shortfall: Shortfall, targets: np.ndarray) -> np.ndarray:
         """Both the band of frequencies in the core and the length of the tails grow with the
@@ -103,40 +127,53 @@ class RationalMesh(Mesh):
         """
         errors = np.nan_to_num(shortfall.cells[:, 0], nan=0.5).clip(1e-300, 0.5)
         digits = np.log(3 / targets.clip(max=1)) / np.log(3 / errors)
-        wanted = on_ladder(self.count * (digits.clip(max=2.6) ** 1.7).clip(1.15) + 1) - 1
+        wanted = on_ladder(self.count * (digits.clip(max=2.6) ** _POWER).clip(1.15) + 1) - 1
         wanted = np.maximum(np.minimum(wanted, self.most_sections), self.count)
         return np.where(shortfall.cells[:, 0] <= targets, self.count, wanted)
 
     def remapped(
-        self, x: Tensor, sections: int, scale: Tensor | None = None, band: float = 0.55
+        self, x: Tensor, sections: int, scale: Tensor | None = None, band: float = _BAND
     ) -> "RationalMesh":
         """Grids of `sections` with the S and s0 that leave the least slope in the higher terms.
 
         `x` holds the curves, (batch, M + 2, size). A given `scale` is kept. The higher terms are
         those past the share `band` of all.
         """
+        count = min(self.count, sections, _TRIED if scale is None else 2 * _TRIED + 1)
+        if scale is None:
+            return self._best_maps(x, count, None, band)[0]._with_sections(sections)
+        best, _ = self._best_maps(x, count, scale / _stretch(count, sections), band)
+        return RationalMesh(scale, best.center, sections)
+
+    def _with_sections(self, sections: int) -> "RationalMesh":
+        return RationalMesh(_stretch(self.count, sections) * self.scale, self.center, sections)
+
+    def _best_maps(
+        self, x: Tensor, count: int, scale: Tensor | None = None, band: float = _BAND
+    ) -> tuple["RationalMesh", np.ndarray]:
+        """The best grids of `count` sections, and by what factors they beat the present maps."""
         if x.shape[2] > _SIGNALS:
             generator = torch.Generator().manual_seed(0)
             x = x @ torch.randn(x.shape[2], _SIGNALS, dtype=torch.float32, generator=generator).to(
                 x
             )
         now, middle = (each.to(x.device)[:, None] for each in (self.scale, self.center))
-        count = min(self.count, sections, 95 if scale is None else 191)
-        # Candidates are tried on `count` sections; the best S grows like a power of their number.
-        stretch = 1.1 * (sections / count) ** 0.42
-        unit, low = unit_times(count, x.device), int(band * count)
-        orders = torch.arange(count + 2, dtype=x.dtype, device=x.device)[low:]
+        # Too few samples would alias away the core of a curve, and so favour the largest S.
+        unit, low = unit_times(max(count, _TRIED), x.device), int(band * count)
+        orders = torch.arange(len(unit), dtype=x.dtype, device=x.device)[low:]
+        slopes = []
 
         def cheapest(scales: Tensor, centers: Tensor) -> Tensor:
             """The column of the best among (batch, candidates) grids."""
             times = (centers[..., None] + scales[..., None] * unit).flatten(1)
-            sampled = interpolate(x, angles_of(times, now, middle)).unflatten(1, (-1, count + 2))
+            sampled = interpolate(x, angles_of(times, now, middle)).unflatten(1, (-1, len(unit)))
             high = chebyshev.cosine_coefficients(sampled)[:, :, low:].norm(dim=-1)
-            return ((high @ orders) / scales).nan_to_num(torch.inf).argmin(1, keepdim=True)
+            slopes.append(((high @ orders) / scales).nan_to_num(torch.inf))
+            return slopes[-1].argmin(1, keepdim=True)
 
         chosen, center = now * (count / self.count) ** 0.42, middle
         if scale is not None:
-            chosen = scale.to(x.device)[:, None] / stretch
+            chosen = scale.to(x.device)[:, None]
         for spread in (1.0, 0.4) if scale is None else (1.0, 0.4, 0.15):
             offsets = spread * torch.linspace(-1, 1, 5, dtype=x.dtype, device=x.device)
             centers = center + 0.5 * now * offsets
@@ -144,5 +181,5 @@ class RationalMesh(Mesh):
             if scale is None:
                 scales = chosen * 2**offsets
                 chosen = scales.gather(1, cheapest(scales, center))
-        scale = (stretch * chosen[:, 0]).cpu() if scale is None else scale
-        return RationalMesh(scale, center[:, 0].cpu(), sections)
+        gains = (slopes[0][:, 2] / slopes[-1].amin(1)).nan_to_num(1.0, 1.0)
+        return RationalMesh(chosen[:, 0].cpu(), center[:, 0].cpu(), count), gains.cpu().numpy()

@@ -43,7 +43,7 @@ def _suspects(problem: CurveProblem, point: Iterate, family: int) -> tuple[Tenso
     """Rough soft changes other than the flow, (batch, family + 1, nodes, size); and which members
     have more of them than their family has.
 
-    The rough rule holds the parameters and the ends, so it misses those members that move them.
+    The rough rule holds the parameters, so it misses those members that move them.
     """
     changes, gains = soft_directions.by_trapezoids(problem, point, family + 2)
     flat, along = changes.flatten(2), normalize(problem.flow(point).flatten(1))[:, None]
@@ -51,7 +51,8 @@ def _suspects(problem: CurveProblem, point: Iterate, family: int) -> tuple[Tenso
     across = (flat - parts * along).where(gains[..., None] > 1 / _STIFF, 0)
     soft = (torch.linalg.svdvals(across) > _DISTINCT).sum(1)
     others = parts[..., 0].abs().argsort(1)[:, :-1].sort(1).values
-    expected = max(0, family - len(problem.free) - len(problem.shift_axes))
+    held = 0 if soft_directions.lets_destination_shift(problem, point) else len(problem.shift_axes)
+    expected = max(0, family - len(problem.free) - held)
     return changes.take_along_dim(others[..., None, None], 1), soft > expected
 
 

@@ -76,7 +76,10 @@ def _need_elements(batch: Batch, targets: np.ndarray, is_witness: bool) -> np.nd
         return len(levels) == 3 and levels[-1] > max(0.1 * levels[0], target)
 
     shortfall = estimate.shortfall(not (is_witness or settings.accuracy))
-    needs = (mesh.sections_for(shortfall, targets) > _LONGEST_RATIONAL) | is_small(estimate.field)
+    needs = mesh.sections_for(shortfall, targets) > _LONGEST_RATIONAL
+    if needs.any():
+        needs = mesh.planned(estimate.profile, shortfall, targets)[1] > _LONGEST_RATIONAL
+    needs |= is_small(estimate.field)
     if not is_witness:
         needs |= list(map(is_slow, batch.attempts, targets))
     return needs | algebraic_tails(batch).any(1)

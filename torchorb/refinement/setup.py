@@ -27,7 +27,7 @@ from torchorb.refinement.truncated import TRUNCATED
 from torchorb.runtime.batched import by_groups, groups, per_member, picked
 from torchorb.solvers.driver import StopRule
 from torchorb.solvers.iterate import Anchor, Start, Terms
-from torchorb.solvers.methods import Descent, GaussNewton, Method, Newton
+from torchorb.solvers.methods import BOLD_SLACK, Descent, GaussNewton, Method, Newton
 from torchorb.solvers.on_elements import OnElements
 from torchorb.solvers.problem import CurveProblem
 
@@ -38,7 +38,6 @@ _DAMPING[Phase.MARCH] = _DAMPING[Phase.CLOSE]
 _MARCH_MISFIT, _MARCH_STEPS = 1e-4, 6  # a hundredth of what a prediction errs by; few, or it is far
 _FIRST_MISFIT = 1e-3  # a first spatial grid is rarely better than this
 _CAUTIOUS_STEPS, _BOLD_STEPS = 4, 25
-_BOLD_SLACK = 0.1
 
 
 def is_small(field: VectorField) -> bool:
@@ -187,7 +186,7 @@ def _anchor(batch: Batch) -> Anchor | None:
 
 def _slack(attempt: Attempt) -> float:
     if attempt.claim is None or attempt.claim.is_bold:
-        return _BOLD_SLACK
+        return BOLD_SLACK
     return 0.1 * max(attempt.claim.evidence.grid_error, FINEST)
 
 

@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 
 from torchorb.linalg.cg import Operator, conjugate_gradients
 from torchorb.linalg.tridiagonal import factored
+from torchorb.solvers.drift import Drift
+from torchorb.solvers.drift_preconditioner import LeadingDrift
 from torchorb.solvers.iterate import Iterate, times_vectors
 from torchorb.solvers.levenberg import Model
 from torchorb.solvers.problem import CurveProblem
@@ -16,6 +18,10 @@ from torchorb.solvers.problem import CurveProblem
 _ROUNDS = 4
 _RIDGE = 1e-13
 _CG_TOLERANCE, _CG_ITERATIONS, _CORRECTIONS = 1e-4, 150, 2
+_AT_REST = 1e-4  # of the extent: a section this near an end stays where that is
+_DRIFT_JUMP = 0.01
+"""The weight of a jump in the phase of such sections. A drift then has a gain of 100, too little
+for a neck, and what is left of other changes in a tail is hardly charged."""
 
 
 def applied(operator: Operator, block: Tensor) -> Tensor:
@@ -75,6 +81,33 @@ def by_inverse_iteration(model: Model, count: int) -> Tensor:
     return block
 
 
+def lets_destination_shift(problem: CurveProblem, point: Iterate) -> bool:
+    """Whether `by_trapezoids` does."""
+    return bool(problem.shift_axes) and point.terms.conditions is None
+
+
+def _with_drift(problem: CurveProblem, point: Iterate, blocks: Tensor) -> tuple[Tensor, ...]:
+    """Blocks that are exact on the group tangents; for each interval, the rows that give the phases
+    at its left and right, where the curve is at rest; and the rows that hold the last node.
+
+    Over a long interval the rule's scaled rows make a drift nearly free, which would pass for a
+    neck. The last node may shift, unless the origin has no phase to fix that of the whole curve.
+    """
+    field, size = problem.field, blocks.shape[-1]
+    drift = Drift.at(point, field, problem.shift_axes, torch.ones_like(point.cost))
+    plain = field.linearize(point.x[:, 1:-1], problem.named(point.values, point.terms)).tangent
+    seen = LeadingDrift(drift, blocks, lambda v: point.balanced(plain(point.plain(v))))
+    x = point.balanced(point.x)
+    away = torch.minimum(*((x[:, 1:-1] - x[:, end, None]).norm(dim=-1) for end in (0, -1)))
+    rests = away.unfold(1, 2, 1).amax(2) < _AT_REST * point.extent()[:, None]
+    phases = seen.duals * seen.tangents.norm(dim=-1, keepdim=True)
+    weights = _DRIFT_JUMP * rests[..., None, None].to(x.dtype)
+    fixed = seen.duals[:, 0] @ seen.tangents[:, 0].mT
+    free = seen.tangents[:, -1].mT @ fixed @ seen.duals[:, -1]
+    last = torch.eye(size, dtype=x.dtype, device=x.device) - free
+    return seen.blocks, weights * phases[:, :-1], weights * phases[:, 1:], last
+
+
 def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Tensor, Tensor]:
     """The softest changes of the inner nodes, (batch, count, nodes, size), and their gains.
 
@@ -86,13 +119,19 @@ def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Te
     blocks = problem.blocks(point, point.x[:, 1:-1], size)
     halves = point.mesh.times()[:, 1:-1].diff()[..., None, None] / 2
     unit = torch.eye(size, dtype=blocks.dtype, device=blocks.device)
+    last, phases = unit, []
+    if lets_destination_shift(problem, point):
+        blocks, *phases, last = _with_drift(problem, point, blocks)
     before, after = -unit - halves * blocks[:, :-1], unit - halves * blocks[:, 1:]
     del blocks
     scales = (before.square().sum(-1, keepdim=True) + after.square().sum(-1, keepdim=True)).rsqrt()
     before, after = before.mul_(scales), after.mul_(scales)
+    if phases:
+        before, after = torch.cat([before, -phases[0]], 2), torch.cat([after, phases[1]], 2)
     diagonal = pad(before.mT @ before, (0, 0, 0, 0, 0, 1))
     diagonal[:, 1:] += after.mT @ after
-    diagonal[:, :: diagonal.shape[1] - 1] += unit
+    diagonal[:, 0] += unit
+    diagonal[:, -1] += last.mT @ last
     factors, shape = (
         factored(diagonal.add_(_RIDGE * unit), before.mT @ after),
         (len(point), -1, size),
@@ -103,7 +142,8 @@ def by_trapezoids(problem: CurveProblem, point: Iterate, count: int) -> tuple[Te
     def jumps(flat: Tensor) -> Tensor:
         v = flat.view(shape)
         inner = times_vectors(before, v[:, :-1]) + times_vectors(after, v[:, 1:])
-        return torch.cat([v[:, :1], inner, v[:, -1:]], dim=1)
+        ends = torch.cat([v[:, :1], v[:, -1:] @ last.mT], dim=1)
+        return torch.cat([inner, pad(ends, (0, inner.shape[2] - size))], dim=1)
 
     rows = applied(jumps, changes)
     mixtures = torch.linalg.svd(rows.flatten(2).nan_to_num(1.0), full_matrices=False).U.flip(2).mT

@@ -22,6 +22,9 @@ from torchorb.solvers.steady import SteadyProblem
 _CHORD_STEPS = 3
 _NEARBY = 0.3
 _ROUNDING = 1e-10
+LEAST_CURVATURE = 1e-12
+"""Of an unknown, over that with the curve held. Within a family it is a difference of nearly equal
+terms, and must stay positive."""
 
 
 def end_sections(x: Tensor) -> Tensor:
@@ -176,8 +179,7 @@ def bordered(
     identity = torch.eye(count, dtype=corner.dtype, device=corner.device).expand_as(corner)
     directions = torch.cat([relaxed, identity], dim=-1)
     curvature = directions @ torch.stack([normal(d) for d in directions.unbind(1)], dim=-1)
-    # Within a family the curvature is a difference of nearly equal terms, and must stay positive.
-    directions = inverse_root(curvature + 1e-12 * corner * identity) @ directions
+    directions = inverse_root(curvature + LEAST_CURVATURE * corner * identity) @ directions
 
     def precondition(r: Tensor) -> Tensor:
         inside = pad(interior.precondition(r[:, :-count].contiguous()), (0, count))

@@ -14,6 +14,7 @@ from torchorb.runtime.batched import Batched
 Point = TypeVar("Point", bound=Batched)
 _GOOD_GAIN, _HOPELESS_GAIN = 0.6, -100.0  # the fall in cost, over that which the model expected
 _TELLING = 0.03  # of the expected fall: a smaller μ |z|² would give the same step again
+_SHARES = (0.5, 0.25)  # of a refused step; if these fail too, its direction is wrong
 
 
 class Rows(NamedTuple):
@@ -46,6 +47,8 @@ class Model(NamedTuple):
     """-Lᵀr with the residual of another point, where steps may be corrected."""
     rows: Rows | None = None
     """If there are these, steps come from them and not from the normal equations."""
+    damped: Operator = lambda step: step
+    """The part of a step that μ holds back, in the normal equations."""
 
 
 class Trial(NamedTuple):
@@ -82,6 +85,11 @@ class LevenbergMarquardt:
     leaps: bool = False
     """Whether a refused step raises μ at once to where it matters, as dear steps should."""
 
+    @property
+    def backtracks(self) -> bool:
+        """Whether a corrected step that is still refused is tried at shorter lengths."""
+        return False
+
     def start(self, point: Any) -> Damped[Any]:
         ones = torch.ones_like(point.cost)
         return Damped(point, self.damping * ones, ones, 0 * ones)
@@ -112,13 +120,14 @@ class LevenbergMarquardt:
             return Trial(model.moved(step), -dot(change, change + 2 * residual)[:, 0], work, step)
         step, work = self.solve(model, model.downhill, tolerance)
         # Exact for any CG iterate, since CG leaves a remainder orthogonal to it.
-        expected = dot(step, torch.addcmul(model.downhill, model.damping[:, None], step))[:, 0]
+        expected = dot(step, model.downhill + model.damping[:, None] * model.damped(step))[:, 0]
         return Trial(model.moved(step), expected + model.bonus, work, step)
 
     def _corrected(self, model: Model, trial: Trial) -> Trial:
         """In a curved valley a straight step climbs the wall. The same model then undoes the part
         of the residual that it did not foresee, which is of second order in the step (geodesic
-        acceleration; Transtrum and Sethna 2012).
+        acceleration; Transtrum and Sethna 2012). The path t step + t² bend follows the valley's
+        floor, and a point on it costs no further solve.
         """
         if model.downhill_at is None or self.cg_tolerance is None or not self.corrects:
             return trial
@@ -126,15 +135,22 @@ class LevenbergMarquardt:
         is_poor = (gain < _GOOD_GAIN) & (gain > _HOPELESS_GAIN)
         if not is_poor.any():  # host read
             return trial
-        is_due, tolerance = is_poor[:, None], 2 * self.cg_tolerance
+        # A path is only as good as its bend, which must then be as exact as the step.
+        is_due, tolerance = is_poor[:, None], (1 if self.backtracks else 2) * self.cg_tolerance
         if rows := model.rows:
             residual, taken = rows.at(trial.point).where(is_due, 0), trial.step.where(is_due, 0)
             bend, work = self.fit(rows, model.damping, residual, taken, tolerance)
         else:
-            right = model.downhill_at(trial.point) - model.damping[:, None] * trial.step
+            held = model.damping[:, None] * model.damped(trial.step)
+            right = model.downhill_at(trial.point) - held
             bend, work = self.solve(model, right.where(is_due, 0), tolerance)
         bent = model.moved(trial.step + bend)
         point = bent.where(is_poor & (bent.cost < trial.point.cost), trial.point)
+        for share in _SHARES if self.backtracks else ():
+            is_refused = is_poor & ~(point.cost < model.point.cost)
+            if not is_refused.any():  # host read
+                break
+            point = model.moved(share * trial.step + share**2 * bend).where(is_refused, point)
         return trial._replace(point=point, work=trial.work + work)
 
     def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:

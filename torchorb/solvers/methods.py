@@ -9,9 +9,16 @@ from torch import Tensor
 from torchorb.runtime.batched import Batched, per_member
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt
-from torchorb.solvers.on_rational import curve_linearization, rational_mesh
+from torchorb.solvers.on_rational import OnRational, curve_linearization, rational_mesh
 from torchorb.solvers.preconditioners import diagonal_in_space
 from torchorb.solvers.problem import CurveProblem
+
+BOLD_SLACK = 0.1
+"""That of steps which may leave a curve's neighbourhood for an orbit further away."""
+_RATIONAL_SHARE = 1e-3
+"""Of a cautious step's damping. The rational grid's preconditioner takes a family's directions for
+stiffer than they are, so CG stops before it slides along them. Damping them in full would only add
+outlying eigenvalues, each of which costs dozens of iterations."""
 
 
 class Method(Protocol):
@@ -32,6 +39,10 @@ class Method(Protocol):
 @dataclass(frozen=True)
 class GaussNewton(LevenbergMarquardt):
     interval: int = 1
+
+    @property
+    def backtracks(self) -> bool:
+        return not self.leaps
 
     def advance(self, problem: CurveProblem, state: Damped[Iterate]) -> Damped[Iterate]:
         return self.step(problem, state)
@@ -56,6 +67,8 @@ class Newton(GaussNewton):
     def advance(self, problem: CurveProblem, state: Damped[Iterate]) -> Damped[Iterate]:
         cost = problem.relative_cost(state.point)
         damping = torch.minimum(cost / state.point.terms.slack, 0.1 * cost.sqrt())
+        if isinstance(problem.scheme, OnRational):
+            damping = damping.minimum(cost / BOLD_SLACK + _RATIONAL_SHARE * damping)
         model = problem.model(state.point, damping)
         point, tolerance = model.point, None
         if self.cg_tolerance is not None:  # only as exact as it takes to close the gap

@@ -16,6 +16,8 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
 from torchorb.solvers import preconditioners
+from torchorb.solvers.drift import Drift
+from torchorb.solvers.drift_preconditioner import DriftCorrections, LeadingDrift
 from torchorb.solvers.iterate import (
     Equations,
     Iterate,
@@ -57,6 +59,15 @@ class OnRational(Scheme):
     @property
     def corrects_steps(self) -> bool:
         return True
+
+    @property
+    def _eliminates(self) -> bool:
+        return self.field.eliminates and 0 < self.coupled < self.field.size
+
+    @property
+    def resolves_drift(self) -> bool:
+        """Whether the preconditioner can be made exact on a `Drift`, which is then damped less."""
+        return self.coupled > 0 and not self._eliminates
 
     def block_rows(self) -> int:
         if not self.stiff_rest or self.field.couples_all_scales:
@@ -102,33 +113,60 @@ class OnRational(Scheme):
     def node_weights(self, point: Iterate) -> Tensor:
         return rational_mesh(point).grid.root_weights
 
+    def _uncoupled(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
+    ) -> tuple[Operator, Linearization | None]:
+        """The preconditioner of the other coordinates, and how they follow the coupled ones."""
+        count, blocks, mesh = self.coupled, jacobian.blocks, rational_mesh(point)
+        rates = self.field.rates(point.x, free)
+        if not self.stiff_rest:
+            squares = preconditioners.column_squares(jacobian.along.adjoint, rates, point.residual)
+            shift = squares[..., count:] + per_member(damping)
+            return preconditioners.diagonal_in_space(mesh.grid, mesh.scale, shift), None
+        rates = rates[..., count:]
+        rest = preconditioners.pointwise(mesh.grid, mesh.scale, rates**2)
+        if blocks is None:
+            return rest, None
+        if self.field.couples_all_scales:
+            return rest, preconditioners.following_everywhere(jacobian.along, count, rates)
+        return rest, preconditioners.following_blocks(blocks[:, :, count:], rates)
+
     def _preconditioner(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
     ) -> Operator:
-        count, blocks, mesh = self.coupled, jacobian.blocks, rational_mesh(point)
-        grid, scale = mesh.grid, mesh.scale
-        if blocks is not None:
-            square = blocks[:, :, :count]
-            leading = preconditioners.coupled(grid, scale, square, damping, point.softening)
-            if count == self.field.size:
-                return leading
-        rates = self.field.rates(point.x, free)
-        if self.stiff_rest:
-            rest = preconditioners.pointwise(grid, scale, rates[..., count:] ** 2)
-        else:
-            squares = preconditioners.column_squares(jacobian.along.adjoint, rates, point.residual)
-            shift = squares[..., count:] + per_member(damping)
-            rest = preconditioners.diagonal_in_space(grid, scale, shift)
-        if blocks is None:
-            return rest
-        following = None
-        if self.stiff_rest and self.field.couples_all_scales:
-            following = preconditioners.following_everywhere(
-                jacobian.along, count, rates[..., count:]
-            )
-        elif self.stiff_rest:
-            following = preconditioners.following_blocks(blocks[:, :, count:], rates[..., count:])
+        if jacobian.blocks is None:
+            return self._uncoupled(point, jacobian, damping, free)[0]
+        count, mesh = self.coupled, rational_mesh(point)
+        square = jacobian.blocks[:, :, :count]
+        leading = preconditioners.coupled(mesh.grid, mesh.scale, square, damping, point.softening)
+        if count == self.field.size:
+            return leading
+        rest, following = self._uncoupled(point, jacobian, damping, free)
         return preconditioners.joined(leading, rest, count, following)
+
+    def drifting_equations(
+        self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free, drift: Drift
+    ) -> tuple[Equations, DriftCorrections]:
+        """`equations` with the damping of a drift, and a preconditioner that is exact on it."""
+        assert jacobian.blocks is not None
+        count, mesh = self.coupled, rational_mesh(point)
+        seen = LeadingDrift(drift, jacobian.blocks[:, :, :count], jacobian.along.tangent)
+        leading = preconditioners.coupled(
+            mesh.grid, mesh.scale, seen.blocks, damping, spared=seen.spared
+        )
+        inverse, following = leading, None
+        if count < self.field.size:
+            rest, following = self._uncoupled(point, jacobian, damping, free)
+            following = seen.following(following)
+            inverse = preconditioners.joined(leading, rest, count, following)
+        equations = self._normal_equations(point, jacobian, damping, inverse, drift.damped)
+        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+        return equations, DriftCorrections(
+            drift,
+            *seen.shift_response(mesh, leading, damping, following),
+            tooth,
+            seen.tail_solver(mesh, tooth, damping),
+        )
 
     def _by_elimination(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
@@ -158,13 +196,23 @@ class OnRational(Scheme):
     def equations(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
     ) -> Equations:
+        if self._eliminates:
+            inverse, rows = self._by_elimination(point, jacobian, damping, free)
+            return self._normal_equations(point, jacobian, damping, inverse)._replace(rows=rows)
+        inverse = self._preconditioner(point, jacobian, damping, free)
+        return self._normal_equations(point, jacobian, damping, inverse)
+
+    def _normal_equations(
+        self,
+        point: Iterate,
+        jacobian: Jacobian,
+        damping: Tensor,
+        inverse: Operator,
+        damped: Operator = lambda steps: steps,
+    ) -> Equations:
         mesh, shape = rational_mesh(point), point.residual.shape
         linear = curve_linearization(mesh, jacobian.along)
-        tooth, rows = mesh.grid.weighted_sawtooth * self._tooth_rate(point), None
-        if self.field.eliminates and 0 < self.coupled < self.field.size:
-            inverse, rows = self._by_elimination(point, jacobian, damping, free)
-        else:
-            inverse = self._preconditioner(point, jacobian, damping, free)
+        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
 
         def transposed(*softened: Tensor) -> Tensor:
             r, teeth = (self._soften(point, rows, transpose=True) for rows in softened)
@@ -175,13 +223,12 @@ class OnRational(Scheme):
             image = transposed(
                 self._soften(point, linear.tangent(y)), self._soften(point, tooth @ y)
             )
-            return image.addcmul_(damping[:, None], z)
+            return image.addcmul_(damping[:, None], damped(y).flatten(1))
 
         return Equations(
             lambda rows: transposed(rows[:, :-1].contiguous(), rows[:, -1:]),
             normal,
             lambda r: inverse(r.view(shape)).flatten(1),
-            rows=rows,
         )
 
     def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:

@@ -45,7 +45,12 @@ def pointwise(grid: TimeGrid, scale: Tensor, shift: Tensor) -> Operator:
 
 
 def coupled(
-    grid: TimeGrid, scale: Tensor, blocks: Tensor, damping: Tensor, softening: Tensor | None = None
+    grid: TimeGrid,
+    scale: Tensor,
+    blocks: Tensor,
+    damping: Tensor,
+    softening: Tensor | None = None,
+    spared: tuple[Tensor, Tensor] | None = None,
 ) -> Operator:
     """Invert a two-point version of the problem on the K leading coordinates.
 
@@ -54,6 +59,7 @@ def coupled(
     second-order accurate but blind to a sawtooth; γ rises from 0 to 1/4 as h |A| grows, which
     restores the sawtooth's cost in stiff rows and in the long intervals of the tails.
     Both terms are taken after the matrices `softening`, (batch, 1, K, K), if there are any.
+    The damping is μ (I - Uᵀ V), if any U and V are `spared`: (batch, M, rank, K).
     """
     weights = grid.weights * scale[:, None]
     roots = weights.sqrt()
@@ -70,6 +76,10 @@ def coupled(
     inverse = 1 / spans[..., None, None]
     diagonal = blocks.mT @ ((own[:, 1:] + own[:, :-1])[..., None] * blocks)
     diagonal.addcmul_(inverse[:, 1:] + inverse[:, :-1], mass)
+    if spared is not None:
+        rows = spared[0] * (damping[:, None] * weights)[..., None, None]
+        for left, right in zip(rows.unbind(2), spared[1].unbind(2), strict=True):
+            diagonal.addcmul_(left[..., None], right[..., None, :], value=-1)
     # The last factor outweighs rounding, which could otherwise make a stiff block indefinite.
     diagonal.diagonal(dim1=-2, dim2=-1).add_((damping[:, None] * weights)[..., None]).mul_(
         1 + 1e-14

@@ -12,7 +12,14 @@ from torchorb.equations.swept import swept
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
-from torchorb.solvers.extra_unknowns import ExtraUnknowns, bordered, bordered_rows, end_sections
+from torchorb.solvers.drift import Drift
+from torchorb.solvers.drift_preconditioner import DriftCorrections
+from torchorb.solvers.extra_unknowns import (
+    ExtraUnknowns,
+    bordered,
+    bordered_rows,
+    end_sections,
+)
 from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import (
     Equations,
@@ -24,6 +31,7 @@ from torchorb.solvers.iterate import (
     by_blocks,
 )
 from torchorb.solvers.levenberg import Model
+from torchorb.solvers.on_rational import OnRational
 
 
 @dataclass(frozen=True)
@@ -119,9 +127,11 @@ class CurveProblem:
         free = self.named(point.values, point.terms)
         return point.balanced(self.field.rhs(point.x[:, 1:-1], free))
 
-    def displaced(self, point: Iterate, step: Tensor) -> Tensor:
+    def displaced(self, point: Iterate, step: Tensor, drift: Drift | None = None) -> Tensor:
         """The curves after a flat step of their inner nodes."""
         change = step.view(len(point), -1, self.field.size) / self.scheme.node_weights(point)
+        if drift:
+            return drift.displaced(change)
         return point.x + pad(point.plain(change), (0, 0, 1, 1))
 
     def model(self, point: Iterate, damping: Tensor) -> Model:
@@ -133,8 +143,14 @@ class CurveProblem:
         )
         if (softening := scheme.softening(point, lambda: jacobian, free)) is not point.softening:
             point = self._weighed(replace(point, softening=softening))
-        damping = damping * scheme.damping_unit(point)
-        equations = scheme.equations(point, jacobian, damping, free)
+        relative, damping, corrections = damping, damping * scheme.damping_unit(point), None
+        if self.shift_axes and isinstance(scheme, OnRational) and scheme.resolves_drift:
+            drift = Drift.at(point, self.field, self.shift_axes, relative)
+            equations, corrections = scheme.drifting_equations(
+                point, jacobian, damping, free, drift
+            )
+        else:
+            equations = scheme.equations(point, jacobian, damping, free)
         whole = scheme.weigh(point, point.x, point.residual)
         rows = equations.project(whole)
 
@@ -157,7 +173,7 @@ class CurveProblem:
         )
         if not self.free and not self.shift_axes and point.terms.slides is None:
             return interior
-        return self._with_extras(interior, jacobian, equations, rows, moved)
+        return self._with_extras(interior, jacobian, equations, rows, moved, corrections)
 
     def _with_extras(
         self,
@@ -166,8 +182,10 @@ class CurveProblem:
         equations: Equations,
         rows: Tensor,
         evaluate: Callable[[Tensor, Tensor], Iterate],
+        corrections: DriftCorrections | None,
     ) -> Model:
         point, scheme = interior.point, self.scheme
+        drift = corrections.drift if corrections else None
         field = swept(self.field, point.terms.sweep.named() if point.terms.sweep else {})
         extras = ExtraUnknowns(field, self.free, self.shift_axes, point, self.folds)
         columns = []
@@ -191,7 +209,7 @@ class CurveProblem:
         count = len(columns)
 
         def moved(z: Tensor) -> Iterate:
-            x = self.displaced(point, z[:, :-count].contiguous())
+            x = self.displaced(point, z[:, :-count].contiguous(), drift)
             return evaluate(*extras.moved(x, z[:, -count:] * units))
 
         anchor_row = None
@@ -204,6 +222,9 @@ class CurveProblem:
             gradient = torch.cat([inner.flatten(1), border * units], dim=1)
             anchor_row = gradient * rate[:, None], (gap * rate)[:, None]
         idle = (units == 0).to(units.dtype)
+        shares = torch.ones_like(units)  # of the damping
+        if drift:  # a shift of the destination is the drift of the last section
+            shares[:, -len(drift.axes) :] -= drift.relief[:, None]
         if inner_downhill := interior.downhill_at:
 
             def downhill_at(other: Iterate) -> Tensor:
@@ -215,14 +236,15 @@ class CurveProblem:
             interior = interior._replace(
                 rows=bordered_rows(interior.rows, stacked, rate, anchor_row)
             )
-        return bordered(
+        model = bordered(
             interior,
             cross * units[..., None],
-            stacked @ stacked.mT + torch.diag_embed(interior.damping[:, None] + idle),
+            stacked @ stacked.mT + torch.diag_embed(interior.damping[:, None] * shares + idle),
             -(stacked @ rows.flatten(1)[..., None])[..., 0],
             moved,
             anchor_row,
         )
+        return corrections.completed(model, units, shares, rate) if corrections else model
 
     def gap(self, point: Iterate) -> Tensor:
         """The sum of the jumps that would make the curve a trajectory, over its extent."""
