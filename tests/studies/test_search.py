@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from cases import ARC_LENGTHS, NAGUMO, duffing, ks_defect, pendulum_chain, solve
+from cases import ARC_LENGTHS, NAGUMO, ROOT, duffing, ks_defect, pendulum_chain, solve
 
 import torchorb
 from torchorb.ends.routes import routes_between
@@ -36,7 +36,7 @@ def test_routes_cover_both_placements_and_no_symmetry(E):
 def test_guesses_depend_on_the_seed_alone(E):
     def guesses(seed, order):
         plan = make_plan([(E[3], E[2]), (E[3], E[1])], 4, 1, seed, 0)
-        made = {member.number: plan.guess(member) for member in plan.members[::order]}
+        made = {member.number: plan.guess(member) for member in [*plan.members.values()][::order]}
         return torch.cat([g.on(g.rational(), (32,)).modes for n in sorted(made) if (g := made[n])])
 
     first, other = guesses(0, 1), guesses(1, 1)
@@ -129,3 +129,19 @@ def test_a_search_within_a_subspace_of_a_gradient_flow():
         torchorb.search("ks", symmetries="u(-x)")
     with pytest.raises(torchorb.InputError, match="lower --seeds or --shifts"):
         torchorb.search("ks", shifts=10**8)
+
+
+def test_mirror_images_that_reach_a_cycle_count_once_also_after_a_stop(tmp_path):
+    """The three members' outcomes are lost, as if the run had stopped just after writing the orbit."""
+    system, settings = (
+        torchorb.load_system("lorenz", {"rho": 24.0}),
+        torchorb.Settings(free=("rho",)),
+    )
+    cycle = ROOT / "tests/fixtures/v3/cycle.nc"
+    for lost in (3, 0):
+        network = torchorb.search(system, [0, 0, 0], cycle, settings, seeds=6, out=tmp_path)
+        (orbit,) = network.orbits
+        assert orbit.parameters["rho"] == pytest.approx(24.0579004, abs=1e-7)  # AUTO's demo pcl
+        assert [each.outcome for each in network.members] == ["converged", "duplicate", "no guess"]
+        for path in sorted(tmp_path.glob("progress/*.npz"))[::-1][:lost]:
+            path.unlink()

@@ -4,7 +4,6 @@ With `out`, results, checkpoints and TensorBoard logs go to that folder, and the
 With `progress`, bars and notes go to standard error.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -26,7 +25,7 @@ from torchorb.api.requests import requests_for
 from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
 from torchorb.ends.finding import Equilibria, find_equilibria
-from torchorb.ends.motions import Motion, Wave
+from torchorb.ends.motions import Motion
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.orbit_file import write_equilibrium
@@ -47,7 +46,6 @@ from torchorb.studies.search.forks import forked, forks_for
 from torchorb.studies.search.plan import default_batch_size, make_plan, require_few
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
-from torchorb.studies.search.voyages import plan_voyages
 
 _DEFAULTS = Settings()
 
@@ -194,7 +192,7 @@ def _executor(
     if workers is not None or scheduler is not None:
         with dask_client(workers, scheduler, device, observer) as client:
             yield OnCluster(context, client)
-    elif (count := forks_for(len(context.plan.members), len(context.voyages.routes))) > 1:
+    elif (count := forks_for(context.plan)) > 1:
         with forked(context, count, observer) as executor:
             yield executor
     else:
@@ -267,23 +265,16 @@ def search(
         origins, destinations = _ends_of_search(inputs, origin, destination, also)
         system, nodes = inputs.system, {e.label: e for e in (*origins, *destinations)}.values()
         pairs = list(product(origins, destinations))
-        resting = [pair for pair in pairs if not any(isinstance(e, Motion) for e in pair)]
-        plan = make_plan(resting, seeds, shifts, seed, len(settings.free), within)
-        motions = {e.label: e if isinstance(e, Motion) else Wave.at_rest(e) for e in nodes}
-        others = [(motions[a.label], motions[b.label]) for a, b in pairs if (a, b) not in resting]
-        if others:
+        if any(isinstance(node, Motion) for node in nodes):
             require_fit(settings)
-        voyages = replace(
-            plan_voyages(others, settings.free, within), ranks=math.ceil(seeds / 2), seed=seed,
-            first_member=3 * len(plan.members), first_route=len(plan.routes),
-        )  # fmt: skip
+        plan = make_plan(pairs, seeds, shifts, seed, len(settings.free), within)
         is_open = origin is None and destination is None
         wanted = None if is_open else [(a.label, b.label) for a, b in pairs]
         if workers and device.type == "cuda":  # each worker sees only its own GPU
             settings = replace(settings, device="cuda")
         states = [state for state in nodes if isinstance(state, Equilibrium)]
         batch_size = batch_size or default_batch_size(system, device)
-        context = Context(system, states, plan, settings, batch_size, voyages)
+        context = Context(system, states, plan, settings, batch_size)
         journal = FolderJournal(output.run, [*nodes], system.space()) if output.run else Journal()
         output.log(system, settings, crowded=True)
         with _executor(context, workers, scheduler, device, output.observer) as executor:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import product
 
+from torchorb.ends.routes import Route
 from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
 from torchorb.studies.search import tasks
@@ -22,7 +23,6 @@ from torchorb.studies.search.records import (
     Network,
 )
 from torchorb.studies.search.tasks import Context, Result
-from torchorb.studies.search.voyages import twin_among
 
 Pair = tuple[str, str]
 _FAILURES_PER_ROUTE, _FAILURES_AGAINST_ODDS = 6, 2
@@ -37,6 +37,10 @@ _FRUITLESS = {
 
 def _pair(item: MemberRecord | Orbit) -> Pair:
     return item.origin, item.destination
+
+
+def _resolution_rank(record: MemberRecord) -> int:
+    return 0 if record.curve is None else round(math.log2(record.misfit + 1e-4))
 
 
 class Coordinator:
@@ -56,7 +60,8 @@ class Coordinator:
         self.journal, self.observer = journal, observer
         self.records = {record.member: record for record in journal.records()}
         self._obstacles = [
-            "" if context.settings.free else r.obstacle() for r in context.plan.routes
+            "" if context.settings.free or r.is_truncated else r.obstacle()
+            for r in context.plan.routes
         ]
         self._capacities = {
             state.label: most_orbits(state)
@@ -67,6 +72,8 @@ class Coordinator:
         self.orbits: list[Orbit] = []
         self.known: dict[Pair, list[Known]] = defaultdict(list)
         by_name = {record.name: record for record in self.records.values()}
+        # Release b6f3315 kept no record of a member with a moving end until it was solved.
+        by_name = {r.name: r for r in map(self._unscreened, self._moving_members())} | by_name
         for orbit in journal.orbits():
             self._remember(orbit)
             record = by_name.get(orbit.settings["member"])
@@ -76,6 +83,14 @@ class Coordinator:
             observer.note(
                 f"resuming with {len(self.records)} members and {len(self.orbits)} orbits"
             )
+
+    def _moving_members(self) -> list[Planned]:
+        plan = self.context.plan
+        return [each for each in plan.members.values() if plan.routes[each.route].is_truncated]
+
+    def _unscreened(self, member: Planned) -> MemberRecord:
+        """Shots at a moving end come ranked by how near they pass, and are dear to screen."""
+        return replace(self.context.plan.record(member), outcome=PROMISING)
 
     def _remember(self, orbit: Orbit) -> None:
         self.orbits.append(orbit)
@@ -94,7 +109,7 @@ class Coordinator:
         parent = result.records[0].member
         # Numbers that follow from the parent's do not depend on the order of arrival.
         parts = [
-            replace(part, member=len(self.context.plan.members) + 2 * parent + half)
+            replace(part, member=self.context.plan.first_part + 2 * parent + half)
             for half, part in enumerate(result.parts)
             if not result.records[0].is_part and (self.pairs is None or _pair(part) in self.pairs)
         ]
@@ -111,7 +126,9 @@ class Coordinator:
             return "not refined", reason
         if family := self._family_of(index):
             return SAME_FAMILY, family.name
-        if not route.origin.resolution or route.spare_dimensions(self.context.plan.free) >= 0:
+        if route.is_truncated or not route.origin.resolution:
+            return None
+        if route.spare_dimensions(self.context.plan.free) >= 0:
             return None
         # Against the count, a PDE's orbit needs a structure that was not declared.
         found = [
@@ -129,16 +146,18 @@ class Coordinator:
     def _screen(self, members: list[Planned]) -> None:
         plan = self.context.plan
         groups: dict[object, list[Planned]] = defaultdict(list)
-        needless, reason_for = [], cache(self._reason_not_to_screen)
+        settled, reason_for = [], cache(self._reason_not_to_screen)
         for member in members:
             if member.number in self.records:
                 continue
             if reason := reason_for(member.route, plan.is_reserve(member)):
-                needless.append(replace(plan.record(member), outcome=reason[0], detail=reason[1]))
+                settled.append(replace(plan.record(member), outcome=reason[0], detail=reason[1]))
+            elif plan.routes[member.route].is_truncated:
+                settled.append(self._unscreened(member))
             else:
                 groups[plan.routes[member.route].symmetries].append(member)
-        if needless:
-            self._store(needless)
+        if settled:
+            self._store(settled)
         # A task fills a batch twice over, and is the most that an interruption can lose.
         share = math.ceil(sum(map(len, groups.values())) / self.executor.workers)
         largest = max(1, min(2 * self.context.batch_size, share))
@@ -186,7 +205,7 @@ class Coordinator:
             if family := self._family_of(record.route):
                 return SAME_FAMILY, family.name
             route = self.context.plan.routes[record.route]
-            if route.spare_dimensions(len(self.context.settings.free)) < 0:
+            if not route.is_truncated and route.spare_dimensions(self.context.plan.free) < 0:
                 allowed = _FAILURES_AGAINST_ODDS
         failures = sum(
             other.outcome in _FRUITLESS
@@ -212,9 +231,7 @@ class Coordinator:
         waiting = [r for r in self.records.values() if r.outcome == PROMISING and is_due(r)]
         queues: dict[Pair, list[MemberRecord]] = defaultdict(list)
         # Routes run from most symmetric to least; within one, the best-resolved member goes first.
-        for record in sorted(
-            waiting, key=lambda r: (r.route, round(math.log2(r.misfit + 1e-4)), r.member)
-        ):
+        for record in sorted(waiting, key=lambda r: (r.route, _resolution_rank(r), r.member)):
             queues[_pair(record)].append(record)
         for queue in queues.values():
             self._submit_next(queue)
@@ -234,9 +251,8 @@ class Coordinator:
             pair = route.origin.label, route.destination.label
             if not (self.known[pair] or obstacle or self._exhausted(pair[0])):
                 spare = max(each.spare_dimensions(free) for each in (route, route.within_planes()))
-                missing[pair] = min(missing.get(pair, 10**6), -spare)
-        voyages = self.context.voyages
-        missing |= {_pair(each): 0 for each in voyages.records() if not self.known[_pair(each)]}
+                lacking = 0 if route.is_truncated else -spare  # the plan has no others
+                missing[pair] = min(missing.get(pair, 10**6), lacking)
         remarks = [
             f"Distinct orbits or families: {len(self.orbits)}, from {len(self.records)} members."
         ]
@@ -249,66 +265,38 @@ class Coordinator:
                 "Not found; by the dimensions of the manifolds these need, in general, this many "
                 f"more free parameters (--free NAME): {', '.join(unlikely)}."
             )
-        if barred := [f"{a}→{b}" for a, b in voyages.obstacles]:
+        if barred := [f"{a}→{b}" for a, b in self.context.plan.barred]:
             remarks.append(
                 "Not tried, since symmetry, a first integral or the dimensions are against them "
                 f"(`connect` says which): {', '.join(barred)}."
             )
         return remarks
 
-    def _explore(self, is_symmetric: bool, is_reserve: bool) -> None:
+    def _explore(self, is_due: Callable[[Planned, Route], bool]) -> None:
         plan = self.context.plan
         wave = {
-            member.number: member
-            for member in plan.members
-            if bool(plan.routes[member.route].symmetries) == is_symmetric
-            and plan.is_reserve(member) == is_reserve
+            n: each for n, each in plan.members.items() if is_due(each, plan.routes[each.route])
         }
         if wave:
             self._screen(list(wave.values()))
             self._refine("refining the promising", lambda record: record.member in wave)
 
-    def _set_sail(self, queue: list[MemberRecord]) -> None:
-        while queue:
-            record = queue.pop(0)
-            families = [k.name for k in self.known[_pair(record)] if k.family_dimension]
-            if reason := self._exhausted(record.origin):
-                self._store([replace(record, outcome="not refined", detail=reason)])
-            elif families and self.context.voyages.is_family(record):
-                self._store([replace(record, outcome=SAME_FAMILY, detail=families[0])])
-            else:
-                self._submit(tasks.voyage, record)
-                return
-
-    def _voyages(self) -> None:
-        planned = self.context.voyages.records()
-        queues: dict[Pair, list[MemberRecord]] = defaultdict(list)
-        saved = {orbit.settings["member"] for orbit in self.orbits}
-        for record in (each for each in planned if each.member not in self.records):
-            if record.name in saved:  # stopped between the two writes
-                self._store([replace(record, outcome=str(Status.CONVERGED))])
-            else:
-                queues[_pair(record)].append(record)
-        for queue in queues.values():
-            self._set_sail(queue)
-        for result in self._results_in_turn():
-            (record,), system = result.records, self.context.system
-            listed = [orbit for orbit in self.orbits if _pair(orbit) == _pair(record)]
-            if result.orbit and (twin := twin_among(system, result.orbit, listed)):
-                detail = twin.settings["member"]
-                result = Result([replace(record, outcome="duplicate", detail=detail)])
-            self._absorb(result)
-            self._set_sail(queues[_pair(record)])
-            done = sum(each.member in self.records for each in planned)
-            self.observer.stage("members with moving ends", done, len(planned))
+    def _explore_equilibria(self, is_symmetric: bool, is_reserve: bool) -> None:
+        self._explore(
+            lambda member, route: (
+                not route.is_truncated
+                and bool(route.symmetries) == is_symmetric
+                and self.context.plan.is_reserve(member) == is_reserve
+            )
+        )
 
     def run(self) -> Network:
         try:
             # Symmetric members are cheap, and the families that they find spare many of the others.
             for is_symmetric, is_reserve in product((True, False), (False, True)):
-                self._explore(is_symmetric, is_reserve)
+                self._explore_equilibria(is_symmetric, is_reserve)
             self._refine("trying the parts of chains", lambda record: record.is_part)
-            self._voyages()
+            self._explore(lambda _, route: route.is_truncated)
         except KeyboardInterrupt:
             self.journal.summarise(self._members())
             raise

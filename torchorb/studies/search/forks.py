@@ -14,13 +14,16 @@ from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
 from torchorb.runtime.forks import Pickling, Pool, forked_pool, usable_cores
 from torchorb.studies.search.executors import Task
+from torchorb.studies.search.plan import Plan
 from torchorb.studies.search.tasks import Context, Result
 
 _MEMBERS_PER_FORK = 32  # a smaller batch costs mostly calls, which splitting it only repeats
 
 
-def forks_for(members: int, voyages: int) -> int:
-    return min(usable_cores(), members // _MEMBERS_PER_FORK + voyages)
+def forks_for(plan: Plan) -> int:
+    """A route with a moving end is worth a process of its own."""
+    moving = sum(route.is_truncated for route in plan.routes)
+    return min(usable_cores(), plan.first_part // _MEMBERS_PER_FORK + moving)
 
 
 class _WithoutSystems(Pickling):

@@ -11,6 +11,7 @@ from torchorb.refinement.orbit import HISTORY, Orbit
 
 PROMISING = "promising"
 SAME_FAMILY = "same family"
+NO_GUESS = "no guess"
 IMPOSSIBLE = "impossible"
 NO_ROUTE = -1
 
@@ -34,7 +35,7 @@ class MemberRecord:
     seconds: float = 0.0
     route: int = NO_ROUTE
     curve: Curves | None = field(default=None, repr=False)
-    """Kept while the member waits to be refined."""
+    """Kept while a screened member waits to be refined."""
     history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY), repr=False)
 
     @property

@@ -13,7 +13,6 @@ from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import Samples, through_samples
 from torchorb.guesses.seeds import SEEDED_SECTIONS
-from torchorb.meshes.curves import Curves
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
@@ -22,12 +21,12 @@ from torchorb.refinement.results import to_orbit
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
+from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import Stop
 from torchorb.spaces.base import States
 from torchorb.studies.search.distinct import SAME_ORBIT, Known, family_holding, twin_of
 from torchorb.studies.search.plan import Plan, Planned
-from torchorb.studies.search.records import PROMISING, SAME_FAMILY, MemberRecord
-from torchorb.studies.search.voyages import Voyages
+from torchorb.studies.search.records import NO_GUESS, PROMISING, SAME_FAMILY, MemberRecord
 from torchorb.symmetry.operations import describe
 
 _HOPELESS = {Stop.DIVERGED: Status.DIVERGED, Stop.COLLAPSED: Status.COLLAPSED}
@@ -44,7 +43,6 @@ class Context:
     plan: Plan
     settings: Settings
     batch_size: int
-    voyages: Voyages = field(default_factory=Voyages)
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ def _updated(record: MemberRecord, attempt: Attempt, outcome: str, **more: objec
         record,
         outcome=str(outcome),
         iterations=attempt.iterations,
-        J_arc=float(attempt.history["J_arc"][-1]),
+        J_arc=float(attempt.history["J_arc"][-1]) if len(attempt.history) else np.nan,
         seconds=attempt.seconds,
         curve=attempt.curve if outcome == PROMISING else None,
         history=attempt.history,
@@ -74,7 +72,7 @@ def screen(context: Context, members: Sequence[Planned], observer: Observer = SI
     for member in members:
         record = context.plan.record(member)
         records[record.name] = record
-        if guess := context.plan.guess(member):
+        if guess := _guess(context, record):
             attempts.append(first_attempt(Tag(record.name), guess, context.settings))
     for solved in Refiner(context.settings, observer, context.batch_size).screen(attempts):
         attempt, stop, reading = solved
@@ -88,15 +86,22 @@ def screen(context: Context, members: Sequence[Planned], observer: Observer = SI
     return Result(list(records.values()))
 
 
-def _resumed(context: Context, record: MemberRecord, curve: Curves) -> Attempt:
-    system, settings = context.system, context.settings
-    guess = None if record.is_part else context.plan.guess(context.plan.members[record.member])
+def _guess(context: Context, record: MemberRecord) -> Guess | None:
+    member = context.plan.members.get(record.member)
+    return context.plan.guess(member, find_device(context.settings.device)) if member else None
+
+
+def _resumed(context: Context, record: MemberRecord) -> Attempt | None:
+    """A member where its screening left it; or, if it had none, at its guess."""
+    system, settings, curve = context.system, context.settings, record.curve
+    guess, tag = _guess(context, record), Tag(record.name)
+    if curve is None:
+        return first_attempt(tag, guess, settings) if guess else None
     if guess is None:
         labels = record.origin, record.destination
-        guess = Guess.stored(
-            route_of(system, curve, symmetries_of(system, curve, 1e-6), labels), curve
-        )
-    attempt = first_attempt(Tag(record.name), guess, settings, is_impatient=True)
+        route = route_of(system, curve, symmetries_of(system, curve, 1e-6), labels)
+        guess = Guess.stored(route, curve)
+    attempt = first_attempt(tag, guess, settings, is_impatient=True)
     attempt = replace(
         attempt, curve=curve, phase=Phase.NEAR, history=record.history, seconds=record.seconds
     )
@@ -111,10 +116,13 @@ def refine(
 ) -> Result:
     """Refine one promising member, unless it turns out to be an orbit that is already listed."""
     system, settings, curve = context.system, context.settings, record.curve
-    assert curve is not None
-    if twin := twin_of(system, curve, known, min(0.02 + 3 * record.misfit, 0.08)):
+    if curve is not None and (
+        twin := twin_of(system, curve, known, min(0.02 + 3 * record.misfit, 0.08))
+    ):
         return Result([replace(record, outcome="duplicate", detail=twin.name, curve=None)])
-    for step in Refiner(settings, observer).steps([_resumed(context, record, curve)]):
+    if (first := _resumed(context, record)) is None:
+        return Result([replace(record, outcome=NO_GUESS)])
+    for step in Refiner(settings, observer).steps([first]):
         attempt = step.attempt if isinstance(step, Outcome) else step
         level = step.evidence.level if isinstance(step, Outcome) else step.last_level
         if twin := twin_of(system, attempt.curve, known, SAME_ORBIT + min(5 * level, 0.05)):
@@ -126,29 +134,17 @@ def refine(
     assert step.route is not None
     if family := family_holding(known, step.route, len(settings.free)):
         return Result([_updated(record, attempt, SAME_FAMILY, detail=family.name)])
-    labelled = {state.label: state for state in context.equilibria}
+    labelled = {} if step.route.is_truncated else {e.label: e for e in context.equilibria}
     orbit = to_orbit(step, settings, labelled.get(record.destination))
     return Result([_updated(record, attempt, step.status, arc_length=orbit.arc_length)], orbit)
-
-
-def voyage(context: Context, record: MemberRecord, observer: Observer = SILENT) -> Result:
-    """Solve one member that has a wave or a cycle as an end."""
-    if (guess := context.voyages.guess(record)) is None:
-        return Result([record])
-    attempt = first_attempt(Tag(record.name), guess, context.settings)
-    outcome = next(Refiner(context.settings, observer).refine([attempt]))
-    orbit = to_orbit(outcome, context.settings)
-    figures = {name: getattr(orbit, name) for name in ("J_arc", "arc_length", "seconds", "history")}
-    record = replace(record, outcome=str(orbit.status), iterations=len(orbit.history), **figures)
-    return Result(
-        [replace(record, misfit=outcome.evidence.misfit)], orbit if orbit.converged else None
-    )
 
 
 def _split(context: Context, outcome: Outcome) -> list[MemberRecord]:
     """The two halves of a chain as new candidates, each moved to start at its standard origin."""
     system, passage, attempt = context.system, outcome.passage, outcome.attempt
     if passage is None or passage.state is None or context.settings.free:
+        return []
+    if attempt.route.is_truncated:  # its halves would need the phases of its ends
         return []
     if (middle := resolve(system, passage.state)) is None:
         return []
