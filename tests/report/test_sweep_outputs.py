@@ -196,3 +196,16 @@ def test_a_solved_sweep_from_the_command_line(cli):
     table = np.genfromtxt("r/sweep.csv", delimiter=",", names=True)
     assert list(table["c_start"]) == [0.34, 0.36] * 2
     assert table["c"] == pytest.approx(speed(table["a"]), abs=1e-8)
+
+
+def test_a_member_beyond_a_fold_has_a_row_and_a_reason_but_no_picture(cli, tmp_path):
+    (tmp_path / "fold.py").write_text(
+        "import torchorb\nsystem = torchorb.ODE(lambda u, r: r - u**2, 1, {'r': 1.0})"
+    )
+    result = cli("connect", "fold.py", "--from=-1", "--to", "1", "-p", "r=1:-0.2:3", "--out", "r")
+    assert result.status == 0 and result.err.startswith("device:")
+    *found, lost = csv.DictReader((tmp_path / "r/sweep.csv").read_text().splitlines())
+    assert [float(row["arc_length"]) for row in found] == pytest.approx([2, 2 * 0.4**0.5])
+    assert (lost["status"], lost["arc_length"]) == ("no end", "")
+    refusal = cli("plot", f"r/{lost['file']}")
+    assert refusal.status == 2 and "as at a fold" in refusal.err

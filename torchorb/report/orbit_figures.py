@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
-from torchorb.refinement.orbit import Orbit
+from torchorb.refinement.orbit import Orbit, Status
 from torchorb.report import channel_figures as channels
 from torchorb.report import field_figures as fields
 from torchorb.report.canvas import (
@@ -187,6 +187,8 @@ def _curve_figure(orbit: Orbit) -> Figure:
 
 def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
     """A summary picture; for a field in 2D or 3D, an animation too."""
+    if orbit.status == Status.NO_END:
+        raise InputError(f"{orbit.file or 'the member'} has no curve to draw. {orbit.advice}")
     if not np.isfinite(orbit.u).all():
         raise InputError(f"{orbit.file or 'the orbit'} holds NaN or infinity and cannot be drawn")
     if orbit.u.ndim - 1 - len(orbit.domain) not in ((0, 1) if orbit.domain else (1,)):

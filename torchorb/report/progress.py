@@ -97,6 +97,7 @@ class Bars(Observer):
                 self._progress.update(bar, completed=digits, detail=detail)
 
     def finished(self, name: str, orbit: Orbit) -> None:
+        self.greet()
         if self._total:
             self._finished += 1
             self.stage("members", self._finished, self._total)

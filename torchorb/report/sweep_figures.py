@@ -77,7 +77,10 @@ def _status_codes(sweep: Sweep) -> np.ndarray:
 
 def _results(sweep: Sweep) -> list[tuple[str, np.ndarray]]:
     *free, (_, arc_length) = sweep.results()
-    return [*((plain(name), values) for name, values in free), ("arc length", arc_length)]
+    # An orbit to a wave or a cycle has no length of its own, so this one jumps with its interval.
+    is_truncated = any(orbit and orbit.ends for orbit in sweep.orbits)
+    title = "arc length, as truncated" if is_truncated else "arc length"
+    return [*((plain(name), values) for name, values in free), (title, arc_length)]
 
 
 def _cell_edges(centres: np.ndarray) -> np.ndarray:
