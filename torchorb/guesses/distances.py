@@ -62,14 +62,16 @@ class Landmarks:
         for axis in field.shift_axes[:1]:
             shifts = torch.arange(SHIFT_SAMPLES, dtype=x.dtype, device=x.device) / SHIFT_SAMPLES
             modes = field.space.translate(modes, shifts[:, None], axis)
-        return features(field, modes)
+        return field.pack(modes)
 
     def distances(self, x: Tensor, members: Tensor) -> Tensor:
         """From (rows, count, size) states to the ends of their (rows,) members: (rows, count)."""
         field, parts = self._field, []
         rows = max(1, _PAIRS_PER_PASS // (x.shape[1] * self._points.shape[1]))
         for some, own in zip(x.split(rows), members.split(rows), strict=True):
-            gaps = features(field, field.unpack(some.nan_to_num(1e50, 1e50, -1e50)))
+            gaps = some.nan_to_num(1e50, 1e50, -1e50)
+            if self._is_moving:  # its many landmarks are compared in the leading coordinates alone
+                gaps = features(field, field.unpack(gaps))
             nearest = own[:, None], torch.cdist(gaps, self._points[own]).argmin(2)
             gaps = gaps - self._points[nearest]
             for along in (each[nearest] for each in self._tangents):

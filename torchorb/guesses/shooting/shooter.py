@@ -221,11 +221,8 @@ def shots_for(
         if not len(kind_of(first).directions(first, shooting.is_backward)):
             return [()] * len(members)
         kind, results = kind_of(first), []
-        room = (
-            _members_that_fit(kind([first], device, shooting.is_backward), free)
-            if len(members) > 1
-            else 1
-        )
+        if (room := len(members)) > 1:
+            room = _members_that_fit(kind([first], device, shooting.is_backward), free)
         for part in np.array_split(members, -(-len(members) // room)):
             manifold = kind(picked(routes, part), device, shooting.is_backward)
             results += _shoot(manifold, free, picked(randoms, part), shooting)
