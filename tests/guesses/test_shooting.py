@@ -7,7 +7,8 @@ import torch
 from cases import second_order
 
 import torchorb
-from torchorb.ends.equilibrium import Equilibrium, followed
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.following import followed
 from torchorb.ends.motions import Wave
 from torchorb.ends.routes import Route
 from torchorb.guesses.shooting import Shooting, shots_for
@@ -91,7 +92,7 @@ def test_shots_to_cycles_follow_each_members_equation(to_circles):
 @pytest.fixture(scope="module")
 def lengths(ks, E):
     systems = [ks.beside(L=length) for length in (22.0, 21.0)]
-    ends = [(followed(E[0], system), followed(E[1], system)) for system in systems]
+    ends = [followed(E[:2], [system] * 2) for system in systems]
     return [Route.most_symmetric(*pair) for pair in ends]
 
 
