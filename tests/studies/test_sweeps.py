@@ -129,7 +129,7 @@ def test_members_whose_ends_are_lost_cost_only_themselves(ends, tmp_path):
         assert [orbit.parameters["r"] for orbit in orbits] == list(values)
         assert "cannot be followed beyond r = " in orbits[0].advice
         assert orbits[3].u[[0, -1], 0] == pytest.approx([-2, 2])
-    assert not torchorb.verify(orbits[0].file, system=system).converged
+    assert torchorb.verify(orbits[0].file, system=system).status == "no end"
 
 
 def test_a_member_whose_origin_turns_stable_costs_only_itself():
@@ -144,3 +144,20 @@ def test_a_file_of_format_4_opens():
     orbit = torchorb.load_orbit(ROOT / "tests/fixtures/v4/no_end.nc")
     assert (orbit.status, orbit.parameters["rho"]) == ("no end", 0.5)
     assert "no unstable direction" in orbit.advice and np.isnan(orbit.u).all()
+
+
+def test_a_range_may_start_beyond_a_fold():
+    values = np.linspace(-0.3, 1, 6)
+    system = torchorb.ODE(lambda u, r: r[..., None] - u * u, 1, {"r": values[0]})
+    orbits = torchorb.connect(system, [Member([-1], [1], parameters={"r": r}) for r in values])
+    assert [orbit.status for orbit in orbits] == ["no end"] * 2 + ["converged"] * 4
+    assert [orbit.u[-1, 0] for orbit in orbits[2:]] == pytest.approx(values[2:] ** 0.5)
+
+
+def test_a_resumed_sweep_starts_from_its_finished_members(tmp_path):
+    system, a = torchorb.load_system(NAGUMO, {"c": 0.35}), np.linspace(0.25, 0.3, 5)
+    members = [Member([0, 0], [1, 0], parameters={"a": each}) for each in a]
+    torchorb.connect(system, members, FREE_SPEED, out=tmp_path)[2].file.unlink()
+    orbit = torchorb.connect(system, members, FREE_SPEED, out=tmp_path)[2]
+    assert orbit.converged and orbit.history["J_arc"][0] < 1e-6  # a blend's is 0.01 or more
+    assert orbit.parameters["c"] == pytest.approx((1 - 2 * a[2]) / 2**0.5, abs=1e-8)

@@ -106,14 +106,17 @@ def _together(inputs: Inputs, given: Sequence[State], systems: Sequence[System])
         sizes = np.maximum(sizes, space.norm(after).numpy())
         columns.append(ends)
     pairs, far = list(map(_Pair, *columns)), np.flatnonzero(moves > POLISHING_MOVE * sizes).tolist()
-    if far:
-        try:
-            homes = [_at_home(inputs, state) for state in given]
-            others = _followed_pairs(inputs, homes, picked(systems, far))
-        except InputError as error:
-            others = [pairs[row]._replace(lost=str(error)) for row in far]
-        for row, pair in zip(far, others, strict=True):
-            pairs[row] = pair
+    if not far:
+        return pairs
+    try:
+        homes: Sequence[End] = [_at_home(inputs, state) for state in given]
+    except InputError as error:  # the ends then come from the nearest member that has them
+        if not (found := np.setdiff1d(range(count), far).tolist()):
+            return [pair._replace(lost=str(error)) for pair in pairs]
+        table = parameter_table(systems)
+        homes = pairs[found[abs(table[found] - table[far].mean(0)).sum(1).argmin()]][:2]
+    for row, pair in zip(far, _followed_pairs(inputs, homes, picked(systems, far)), strict=True):
+        pairs[row] = pair
     return pairs
 
 

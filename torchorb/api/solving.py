@@ -109,16 +109,13 @@ def _solve(
 ) -> list[Orbit]:
     """Solve the requests that the run folder, if any, does not already hold."""
     done, checkpoints = output.earlier([request.name for request in requests])
-    pending = [
-        replace(request, resume=checkpoints[request.name])
-        if request.name in checkpoints
+    requests = [
+        replace(request, result=done.get(request.name), resume=checkpoints.get(request.name))
+        if done or checkpoints
         else request
         for request in requests
-        if request.name not in done
     ]
-    solved = connecting.connect(system, pending, settings, output.observer)
-    done |= {request.name: orbit for request, orbit in zip(pending, solved, strict=True)}
-    return [done[request.name] for request in requests]
+    return connecting.connect(system, requests, settings, output.observer)
 
 
 @frugal

@@ -132,9 +132,15 @@ class Route:
     @cached_property
     def _turning_directions(self) -> int:
         """How many continuous symmetries fix the origin, but move the orbits that leave it."""
-        if not self.origin.resolution or not self.system.space().unmirrored_axes(self.symmetries):
+        if not self.origin.resolution:
             return 0
-        field, leaving = self.field(), self.spectra()[0]
+        leaving = self.origin.spectrum(self.symmetries)
+        axes = self.system.reference.space().unmirrored_axes(self.symmetries)
+        if leaving.translations.sum() - bool(self.origin.period) >= len(
+            axes
+        ):  # all move the origin
+            return 0
+        field = self.field()
         vectors = leaving.vectors[leaving.unstable]
         directions = field.unpack(torch.tensor(np.vstack([vectors.real, vectors.imag])))
         states = torch.cat([torch.stack(self.ends()), directions])

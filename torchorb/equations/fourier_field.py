@@ -23,6 +23,7 @@ from torchorb.spaces.fourier import FourierCoordinates, FourierSpace
 from torchorb.spaces.spectra import fft_size
 
 Term = Callable[[Tensor], Tensor]
+_LINES = 16  # times larger passes in 1D, where each line is transformed once and needs no cache
 _FEWEST_SECTIONS = 4  # in one pass
 _PLAIN_GRID = 40**2  # on which the usual block is about the best
 _SHAPES = 32  # that stand for a curve, in the blocks that only precondition
@@ -117,7 +118,8 @@ class FourierField(GridField):
 
     def _sections_per_pass(self, x: Tensor) -> int:
         points = math.prod(x.shape[:-2]) * math.prod(self._sampling.shape)
-        return max(_FEWEST_SECTIONS, points_per_pass(self.device) // max(points, 1))
+        most = points_per_pass(self.device) * (_LINES if len(self.space.resolution) == 1 else 1)
+        return max(_FEWEST_SECTIONS, most // max(points, 1))
 
     def rhs(self, x: Tensor, free: Free = FIXED) -> Tensor:
         setting, count = self._setting(free), self._sections_per_pass(x)

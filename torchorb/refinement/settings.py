@@ -123,6 +123,8 @@ def _require_solvable(system: System, name: str) -> None:
 
     # A value near zero is no guide to the size of a step, so larger ones are tried after it.
     tried = x.new_tensor([system.parameters[name], 1e-4, 1.0])[:, None].expand(3, 2)
+    if not any(f(each).isfinite().all() for each in tried):  # outside f's domain, nothing shows
+        return
     effects = [min(usercode.relative_gap(f(1.1 * each), f(each)), 1e-7) for each in tried]
     if not any(effect > 0 for effect in effects):
         raise InputError(f"{name} cannot be solved for: the equation does not depend on it")

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.folds import folds_of
 from torchorb.ends.routes import Route
-from torchorb.equations.base import VectorField, named
+from torchorb.equations.base import System, VectorField, named
 from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
@@ -44,6 +44,12 @@ def is_small(field: VectorField) -> bool:
     return not field.space.resolution and field.size <= SMALL_STATE
 
 
+def first_bound(system: System, settings: Settings) -> float:
+    """Local errors add up along a curve, and an audit elsewhere may sample a little higher."""
+    share = max(0.1, system.spatial_share)
+    return share * settings.accuracy if settings.accuracy else 0.95 * settings.tol
+
+
 def first_attempt(
     tag: Tag,
     guess: Guess,
@@ -70,9 +76,7 @@ def first_attempt(
         guess.on(mesh, resolution, settings.free),
         Phase.NEAR if guess.is_near else Phase.ROUGH,
     )
-    # Local errors add up along a curve, and an audit elsewhere may sample a little higher.
-    share = max(0.1, route.system.spatial_share)
-    bound = share * settings.accuracy if settings.accuracy else 0.95 * settings.tol
+    bound = first_bound(route.system, settings)
     folds = folds_of(route, settings.free, spared=int(tangent is not None))
     time_scale = guess.width or route.time_scale()
     attempt = Attempt(tag, route, curve, curve, phase, bound, settings.iterations, time_scale)

@@ -43,6 +43,7 @@ _ROUGH_CUT = 1e-3  # until a curve has settled, since a long tail slips as a cyc
 _SETTLED = 1e-4  # the misfit from which on it has
 _LINEAR_CUT = 0.03  # beyond this an end's linearisation is no guide, and a tail grows by steps
 _FEW_DECAYS, _MOST_DECAYS = 1.2, 7  # e-foldings that a tail gains at once, beyond and within that
+_LEEWAY = 1.5  # a tail grows if its cut is this far above that wanted, to as far below it
 _STRONGEST_PULL = 0.3  # see `Projection.pulls`; a stronger one would bend a rough curve
 _DEFECT_PER_ERROR = 30  # on an element, since a derivative amplifies its last terms
 _FLAT = 1e-12  # of a curve's size: a component that stays below this lies in its invariant plane
@@ -204,7 +205,7 @@ class Truncated(Boundary):
             by_cuts = np.where(_have_exact_normals(batch), by_cuts, cuts)
         return {
             "cut": cuts.tolist(),
-            "in_tails": np.maximum(cuts, drifts**2 / PARAMETER_DIGITS).tolist(),
+            "in_tails": np.maximum(cuts, SQUARED_CUT * drifts**2 / PARAMETER_DIGITS).tolist(),
             "in_conditions": np.maximum(by_cuts, drifts**2).tolist(),
         }
 
@@ -231,8 +232,8 @@ class Truncated(Boundary):
                 1 if settings.accuracy else _DEFECT_PER_ERROR
             )
         most = np.where(cuts < _LINEAR_CUT, _MOST_DECAYS, _FEW_DECAYS)
-        is_short = cuts > wanted[:, None]
-        decays = np.log(np.where(is_short, 1.5 * cuts / wanted[:, None], 1)).clip(max=most)
+        is_short = cuts > _LEEWAY * wanted[:, None]
+        decays = np.log(np.where(is_short, _LEEWAY * cuts / wanted[:, None], 1)).clip(max=most)
         durations = decays / self.tails(batch, False).rate
 
         def longer(members: list[int]) -> list[Attempt]:

@@ -1,6 +1,6 @@
 """Connecting given ends: a batch of requests in, one result for each out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -17,9 +17,10 @@ from torchorb.refinement.outcome import Outcome
 from torchorb.refinement.results import to_orbits, without_curve
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt
+from torchorb.refinement.stored import stored_attempt
 from torchorb.runtime.batched import groups, picked
 from torchorb.studies.fallbacks import Case, best_fallbacks, parameter_moves, which_stand
-from torchorb.studies.neighbours import Neighbour, from_neighbours
+from torchorb.studies.neighbours import from_neighbours
 from torchorb.studies.obstacles import explained, missing_manifold
 from torchorb.studies.request import Request, own_start, require_fit
 from torchorb.studies.schedule import Schedule
@@ -57,8 +58,8 @@ class _Connection:
     ) -> None:
         self.system, self.settings, self.observer = system, settings, observer
         self.refiner, self.requests = Refiner(settings, observer), {r.name: r for r in requests}
-        self.results: dict[str, Orbit] = {}
-        self.orbits: dict[str, Attempt] = {}
+        self.results = {r.name: r.result for r in requests if r.result}
+        self.solved: dict[str, Attempt] = {}
         """The converged attempts of sweeps, from which other members can start."""
         self.failures: dict[str, Outcome] = {}
         """The verdicts on members' own guesses, which stand unless a neighbour does better."""
@@ -90,7 +91,7 @@ class _Connection:
         orbits = to_orbits(outcomes, self.settings, [each.destination for each in requests])
         for request, outcome, orbit in zip(requests, outcomes, orbits, strict=True):
             if request.sweep is not None and orbit.converged:
-                self.orbits[request.name] = outcome.attempt
+                self.solved[request.name] = outcome.attempt
             self._finish(request, orbit)
 
     def give_up(self, request: Request, reason: str) -> None:
@@ -141,17 +142,32 @@ class _Connection:
         for done, outcomes in best_fallbacks(self.refiner, list(cases.values())):
             self._conclude(done, outcomes)
 
-    def solve_from_neighbours(self, pairs: Sequence[tuple[Request, Request]]) -> None:
+    def converged(self, sweep: Sequence[Request], rows: Iterable[int]) -> list[int]:
+        results = ((row, self.results.get(sweep[row].name)) for row in rows)
+        return [row for row, orbit in results if orbit and orbit.converged]
+
+    def _attempt_of(self, request: Request) -> Attempt:
+        """That of a converged member, which an earlier call may have solved."""
+        if request.name not in self.solved:
+            orbit = self.results[request.name]
+            system = request.origin.system.beside(**orbit.parameters)
+            self.solved[request.name] = stored_attempt(system, orbit, self.settings)
+        return self.solved[request.name]
+
+    def borrowed(self, sweep: Sequence[Request], nearest: dict[int, int]) -> list[Attempt]:
+        """Attempts for the members of a sweep that are to start from their neighbours."""
+        if not nearest:
+            return []
+        rows = self.converged(sweep, range(len(sweep)))
+        attempts = from_neighbours(
+            sweep, rows, lambda row: self._attempt_of(sweep[row]), nearest, self.settings
+        )
+        for attempt in attempts:
+            self._announce(self.requests[attempt.tag.name], attempt.route.symmetries)
+        return list(map(self._continued, attempts))
+
+    def solve_borrowed(self, attempts: Sequence[Attempt]) -> None:
         """Only convergence counts here. Any other verdict is left to a member's own guess."""
-        requests = [request for request, _ in pairs]
-        neighbours = [Neighbour(other, self.orbits[other.name]) for _, other in pairs]
-        attempts = []
-        for request, attempt in zip(
-            requests, from_neighbours(requests, neighbours, self.settings), strict=True
-        ):
-            if attempt:
-                self._announce(request, attempt.route.symmetries)
-                attempts.append(self._continued(attempt))
         for outcomes in self.refiner.verdicts(attempts):
             self.histories |= {each.attempt.tag.name: each.attempt.history for each in outcomes}
             self.publish([each for each in outcomes if each.status == Status.CONVERGED])
@@ -159,7 +175,11 @@ class _Connection:
 
 def _schedule(system: System, sweep: Sequence[Request]) -> Schedule:
     table = parameter_table([system, *(request.origin.system for request in sweep)])
-    return Schedule(table[1:], table[0], [i for i, request in enumerate(sweep) if request.resume])
+    schedule = Schedule(table[1:], table[0], [i for i, each in enumerate(sweep) if each.resume])
+    results = {row: each.result for row, each in enumerate(sweep) if each.result}
+    schedule.given_up([row for row, orbit in results.items() if not orbit.converged])
+    schedule.converged([row for row, orbit in results.items() if orbit.converged])
+    return schedule
 
 
 def connect(
@@ -173,26 +193,29 @@ def connect(
         require_fit(settings)
     state = _Connection(system, requests, settings, observer)
     for request in requests:
-        if request.lost:
+        if request.lost and not request.result:
             state.give_up(request, request.lost)
     pending = [request for request in requests if not request.lost]
     # The descent is there to be watched from its guess.
     keys = [None if settings.method == "descent" else request.sweep for request in pending]
-    alone = [request for request, key in zip(pending, keys, strict=True) if key is None]
+    alone = [
+        request
+        for request, key in zip(pending, keys, strict=True)
+        if key is None and not request.result
+    ]
     sweeps = [picked(pending, rows) for rows in groups(keys) if keys[rows[0]] is not None]
     schedules = [_schedule(system, sweep) for sweep in sweeps]
-    while True:
-        turns, pairs = [schedule.next_turn() for schedule in schedules], []
+    while any(map(any, turns := [schedule.next_turn() for schedule in schedules])) or alone:
+        borrowed = []
         for sweep, turn in zip(sweeps, turns, strict=True):
             alone += picked(sweep, turn.by_themselves)
-            pairs += [(sweep[i], sweep[j]) for i, j in turn.from_neighbours.items()]
-        if not alone and not pairs:
-            break
+            borrowed += state.borrowed(sweep, turn.from_neighbours)
         state.solve_by_themselves(alone)
-        state.solve_from_neighbours([pair for pair in pairs if pair[0].name not in state.results])
+        state.solve_borrowed(borrowed)
         alone = []
         for sweep, schedule, turn in zip(sweeps, schedules, turns, strict=True):
             tried = [*turn.by_themselves, *turn.from_neighbours]
-            schedule.converged([i for i in tried if sweep[i].name in state.orbits])
+            schedule.given_up([row for row in tried if sweep[row].name in state.results])
+            schedule.converged(state.converged(sweep, tried))
     state.publish([each for name, each in state.failures.items() if name not in state.results])
     return [state.results[request.name] for request in requests]

@@ -1,122 +1,156 @@
 """Starting members of a sweep from the orbits of their solved neighbours."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 
+from torchorb.ends.base import End
 from torchorb.ends.following import followed, why_lost
 from torchorb.ends.routes import Route, routes_through
-from torchorb.equations.base import System
+from torchorb.equations.sweeps import parameter_table
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
+from torchorb.refinement.batch import solved_systems
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Phase
-from torchorb.runtime.batched import by_groups, picked
+from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import find_device
-from torchorb.spaces.actions import act_each
 from torchorb.spaces.base import States, stacked
+from torchorb.studies.interpolation import MOST_NODES, in_phase, interpolated, mixed
 from torchorb.studies.request import Request
 
 _STEPS = 40  # Newton's method needs a handful from a near orbit; beyond this it is not near
 
 
-class Neighbour(NamedTuple):
-    request: Request
-    solved: Attempt
+class _Borrowed(NamedTuple):
+    """The guesses of the members that have the same nearest solved one."""
+
+    members: list[int]
+    nearest: int
+    nodes: list[Attempt]
+    """The solved ones that the guesses are interpolated from, the nearest first."""
+    curves: Curves
+    weights: np.ndarray
 
 
-def _at_solved_values(request: Request, solved: Attempt, free: tuple[str, ...]) -> System:
-    return request.origin.system.beside(
-        **dict(zip(free, solved.curve.values[0].tolist(), strict=True))
-    )
-
-
-def _copies(solved: Attempt, count: int) -> Curves:
-    return solved.curve.select([0] * count)
+def _borrowed(
+    points: np.ndarray,
+    solved: Sequence[int],
+    attempt_of: Callable[[int], Attempt],
+    members: list[int],
+    nearest: int,
+) -> _Borrowed:
+    others, first = np.array([row for row in solved if row != nearest], int), attempt_of(nearest)
+    others = others[np.linalg.norm(points[others] - points[nearest], axis=1).argsort()][:MOST_NODES]
+    rows = [nearest, *others.tolist()]
+    rows = [row for row in rows if attempt_of(row).route.symmetries == first.route.symmetries]
+    if first.route.is_truncated:  # their tails differ in duration, and match only node by node
+        rows = [row for row in rows if attempt_of(row).curve.shape == first.curve.shape]
+        curves = Curves.concatenate([attempt_of(row).curve for row in rows])
+    else:
+        space = first.route.system.space(first.curve.resolution)
+        curves = in_phase([attempt_of(row).curve for row in rows], space)
+    nodes = [attempt_of(row) for row in rows]
+    return _Borrowed(members, nearest, nodes, *interpolated(curves, points[rows], points[members]))
 
 
 def _between_equilibria(
-    neighbour: Neighbour, own_end: States, routes: Sequence[Route]
-) -> list[tuple[Curves, Route]]:
-    """Each member keeps its own ends. Its destination is placed as the neighbour placed its own."""
-    solved, systems = neighbour.solved, [route.system for route in routes]
-    space = systems[0].space(solved.curve.resolution)
+    part: _Borrowed, routes: Sequence[Route], unplaced: End
+) -> tuple[Curves, Sequence[Route]]:
+    """Each member keeps its own ends. Its destination is placed as the nearest solved member placed
+    its own, which is given as it was requested.
+    """
+    curve, systems = part.nodes[0].curve, [route.system for route in routes]
+    space = systems[0].space(curve.resolution)
+    placement = space.align(curve.modes[0, -1], space.adopt(unplaced))[0]
     origins = stacked(space, [route.origin for route in routes])
-    destinations = stacked(space, [route.destination for route in routes])
-    placement = space.align(solved.curve.modes[0, -1], space.adopt(own_end))[0]
-    ends = torch.stack([origins, act_each(space, [placement] * len(routes), destinations)], dim=1)
-    curves, symmetries = (
-        _copies(solved, len(routes)).with_ends(ends),
-        [r.symmetries for r in routes],
-    )
+    destinations = space.act(placement, stacked(space, [route.destination for route in routes]))
+    ends, symmetries = torch.stack([origins, destinations], dim=1), [r.symmetries for r in routes]
     placed = routes_through(systems, States(ends, space.resolution), routes, symmetries)
-    return list(zip(curves.apart(), placed, strict=True))
+    return part.curves.with_ends(ends), placed
 
 
-def _between_motions(solved: Attempt, routes: Sequence[Route]) -> list[tuple[Curves, Route]]:
+def _between_motions(part: _Borrowed, routes: Sequence[Route]) -> Curves:
     """A tail along a cycle takes its new period, or the phase would slip from lap to lap."""
-    curves, old = _copies(solved, len(routes)), (solved.route.origin, solved.route.destination)
-    mesh = cast(ElementMesh, curves.mesh)
-    periods = mesh.edges.new_tensor([(r.origin.period, r.destination.period) for r in routes])
-    ratios = (periods / periods.new_tensor([end.period for end in old])).nan_to_num(1)
-    middles = (mesh.edges[:, 1:] + mesh.edges[:, :-1]) / 2
-    factors = ratios.gather(1, (middles > 0).long()).where(middles.abs() > solved.time_scale, 1)
+    curves, mesh = part.curves, cast(ElementMesh, part.curves.mesh)
     space = routes[0].system.space(curves.resolution)
-    new = stacked(space, [end for route in routes for end in (route.origin, route.destination)])
-    moves = new.unflatten(0, (-1, 2)) - stacked(space, old)
-    curves = replace(curves, mesh=mesh.stretched(factors))
-    return list(
-        zip(curves.with_ends(curves.modes[:, [0, -1]] + moves).apart(), routes, strict=True)
+
+    def marks(some: Sequence[Route]) -> tuple[torch.Tensor, torch.Tensor]:
+        ends = [end for route in some for end in (route.origin, route.destination)]
+        periods = mesh.edges.new_tensor([end.period for end in ends])
+        return stacked(space, ends).unflatten(0, (-1, 2)), periods.view(-1, 2)
+
+    old_states, old_periods = (mixed(part.weights, v) for v in marks([n.route for n in part.nodes]))
+    states, periods = marks(routes)
+    middles = (mesh.edges[:, 1:] + mesh.edges[:, :-1]) / 2
+    factors = (periods / old_periods).nan_to_num(1).gather(1, (middles > 0).long())
+    mesh = mesh.stretched(factors.where(middles.abs() > part.nodes[0].time_scale, 1))
+    return replace(curves, mesh=mesh).with_ends(curves.modes[:, [0, -1]] + states - old_states)
+
+
+def _routes(
+    sweep: Sequence[Request], parts: Sequence[_Borrowed], settings: Settings
+) -> list[list[Route | None]]:
+    """For each part, its members' ends at their guessed free parameters, and the nearest one's.
+
+    None where an end does not exist there. A truncated orbit meets its ends at their marked states,
+    so the ends of the solved orbit are then the ones to follow.
+    """
+    systems, given, symmetries = [], list[Request | Route](), []
+    for part in parts:
+        requests, route = picked(sweep, [*part.members, part.nearest]), part.nodes[0].route
+        curves = Curves.concatenate([part.curves, part.nodes[0].curve])
+        systems += solved_systems([each.origin.system for each in requests], curves, settings.free)
+        given += [route] * len(requests) if route.is_truncated else requests
+        symmetries += [route.symmetries] * len(requests)
+    starts = [each.origin for each in given] + [each.destination for each in given]
+    ends = followed(starts, 2 * systems, find_device(settings.device))
+    routes = (
+        None if why_lost(first, own) or why_lost(last, own) else Route(first, last, kept)
+        for first, last, own, kept in zip(
+            ends, ends[len(given) :], systems, symmetries, strict=False
+        )
     )
+    return [[next(routes) for _ in range(len(part.members) + 1)] for part in parts]
 
 
 def from_neighbours(
-    requests: Sequence[Request], neighbours: Sequence[Neighbour], settings: Settings
-) -> list[Attempt | None]:
-    """Each request on its neighbour's orbit, at that orbit's values of the free parameters.
-
-    None where an end does not exist at those values.
-    """
-    distinct = list({each.solved: each for each in neighbours}.values())
-    wanted = [*zip(requests, neighbours, strict=True), *((n.request, n) for n in distinct)]
-    systems = [_at_solved_values(request, each.solved, settings.free) for request, each in wanted]
-    # A truncated orbit meets its ends at their marked states, so those ends are the ones to follow.
-    given = [n.solved.route if n.solved.route.is_truncated else request for request, n in wanted]
-    ends = followed(
-        [each.origin for each in given] + [each.destination for each in given],
-        2 * systems,
-        find_device(settings.device),
-    )
-    symmetries = [each.solved.route.symmetries for _, each in wanted]
-    routes = list(map(Route, ends[: len(given)], ends[len(given) :], symmetries))
-    own_ends = {
-        n.solved: r.destination for n, r in zip(distinct, routes[len(requests) :], strict=True)
-    }
-
-    def started(members: list[int]) -> list[Attempt | None]:
-        neighbour, own = neighbours[members[0]], picked(routes, members)
-        solved = neighbour.solved
-        if are_lost[members[0]]:
-            return [None] * len(members)
-        if solved.route.is_truncated:
-            starts = _between_motions(solved, own)
-        else:
-            own_end = own_ends[solved]
-            starts = _between_equilibria(neighbour, States(own_end.modes, own_end.resolution), own)
-        budget, bound = min(_STEPS, settings.iterations), solved.bound
-        return [
-            Attempt(
-                Tag(requests[member].name), route, curve, curve, Phase.CLOSE, bound, budget,
-                solved.time_scale, is_near=True, is_impatient=True,
-            )
-            for member, (curve, route) in zip(members, starts, strict=True)
-        ]  # fmt: skip
-
-    are_lost = [
-        bool(why_lost(route.origin, system) or why_lost(route.destination, system))
-        for route, system in zip(routes[: len(requests)], systems, strict=False)
+    sweep: Sequence[Request],
+    solved: Sequence[int],
+    attempt_of: Callable[[int], Attempt],
+    nearest: dict[int, int],
+    settings: Settings,
+) -> list[Attempt]:
+    """An attempt for each member that has a `nearest` solved one, unless it loses an end."""
+    table = parameter_table([request.origin.system for request in sweep])
+    ranges, rows, sources = np.ptp(table, axis=0), list(nearest), list(nearest.values())
+    points = table[:, ranges > 0] / ranges[ranges > 0]
+    parts = [
+        _borrowed(points, solved, attempt_of, picked(rows, g), sources[g[0]])
+        for g in groups(sources)
     ]
-    return by_groups(zip([each.solved for each in neighbours], are_lost, strict=True), started)
+    attempts, budget = [], min(_STEPS, settings.iterations)
+    for part, (*found, own) in zip(parts, _routes(sweep, parts, settings), strict=True):
+        kept = [index for index, route in enumerate(found) if route]
+        if not kept or own is None:
+            continue
+        routes: Sequence[Route] = list(filter(None, found))
+        part = part._replace(curves=part.curves.select(kept), weights=part.weights[kept])
+        if own.is_truncated:
+            curves = _between_motions(part, routes)
+        else:
+            curves, routes = _between_equilibria(part, routes, own.destination)
+        bound, time_scale = part.nodes[0].bound, part.nodes[0].time_scale
+        members = zip(picked(part.members, kept), routes, curves.apart(), strict=True)
+        attempts += [
+            Attempt(
+                Tag(sweep[row].name), route, curve, curve, Phase.CLOSE, bound, budget, time_scale,
+                is_near=True, is_impatient=True,
+            )
+            for row, route, curve in members
+        ]  # fmt: skip
+    return attempts

@@ -49,6 +49,8 @@ class Request:
     """With the extensions of files, as in run folders of format 1."""
     resume: Orbit | None = None
     """A checkpoint of this request, from which to carry on."""
+    result: Orbit | None = None
+    """That of an earlier call, which stands, and from which others may start."""
     sweep: Hashable = None
     """Equal for several requests that differ only in their parameters."""
     lost: str = ""

@@ -24,14 +24,14 @@ class Schedule:
     """
 
     def __init__(self, parameters: np.ndarray, home: np.ndarray, first: list[int]) -> None:
-        """`parameters` are (members, names). Unless some members are to come `first`, the one that
-        is nearest `home` does, since labels and guesses were given for those values.
+        """`parameters` are (members, names). Members with checkpoints come `first`. If none is
+        solved, so does the one nearest `home`, since labels and guesses were given for that.
         """
         ranges = np.ptp(parameters, axis=0)
         scales = np.where(ranges > 0, ranges, np.inf)
         self._points, count = parameters / scales, len(parameters)
-        self._first = first or [int(self._distances(home / scales).argmin())]
-        self._is_solved, self._has_tried_own = np.zeros((2, count), bool)
+        self._first, self._from_home = first, self._distances(home / scales)
+        self._is_solved, self._is_over, self._has_tried_own = np.zeros((3, count), bool)
         self._nearest, self._last_tried = np.full((2, count), np.inf)
         self._neighbours = np.zeros(count, int)
         self._own_at_once, self._has_spread = 1, False
@@ -52,9 +52,12 @@ class Schedule:
             gaps[row] = -1
         return chosen
 
+    def given_up(self, members: list[int]) -> None:
+        self._is_over[members] = True
+
     def converged(self, members: list[int]) -> None:
-        self._is_solved[members] = True
-        if len(unsolved := np.flatnonzero(~self._is_solved)) and members:
+        self._is_solved[members] = self._is_over[members] = True
+        if len(unsolved := np.flatnonzero(~self._is_over)) and members:
             for part in np.array_split(unsolved, -(-len(unsolved) * len(members) // 2**20)):
                 gaps = np.linalg.norm(self._points[part, None] - self._points[members], axis=2)
                 is_nearer = gaps.min(1) < self._nearest[part]
@@ -63,18 +66,19 @@ class Schedule:
 
     def next_turn(self) -> Turn:
         """Empty when nothing is left to try."""
-        may_borrow = ~self._is_solved & (self._nearest < 0.5 * self._last_tried)
-        if may_borrow.any():
+        may_borrow = ~self._is_over & (self._nearest < 0.5 * self._last_tried)
+        if may_borrow.any() and not self._first:
             is_many = not self._has_spread and may_borrow.sum() > 1.5 * _SPREAD
             rows = self._spread(
                 may_borrow, self._is_solved, _SPREAD if is_many else len(may_borrow)
             )
             self._last_tried[rows], self._has_spread = self._nearest[rows], True
             return Turn([], dict(zip(rows, self._neighbours[rows].tolist(), strict=True)))
-        rows = self._first
-        if self._has_tried_own.any():
+        rows, self._first, is_tried = self._first, [], self._is_over | self._has_tried_own
+        if not rows and not is_tried.any():
+            rows = [int(self._from_home.argmin())]
+        elif not rows:
             self._own_at_once *= 2
-            is_tried = self._is_solved | self._has_tried_own
             rows = self._spread(~is_tried, is_tried, self._own_at_once)
         self._has_tried_own[rows] = True
         return Turn(rows, {})

@@ -7,20 +7,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from torchorb.ends.folds import folds_of
-from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.integrate import lsoda
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.audit import audit
-from torchorb.refinement.end_records import stored_route
 from torchorb.refinement.loop import Refiner
-from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import batch_of
-from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.stored import stored_attempt
 from torchorb.refinement.truncated import cuts_of
 from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.spaces.base import States
@@ -28,7 +24,6 @@ from torchorb.spaces.base import States
 NOT_AN_ORBIT = "not an orbit"
 _STARTS = 12
 _DRIFT_SLACK = 10
-_EXACT_SYMMETRY = 1e-11
 
 
 @dataclass(frozen=True)
@@ -124,18 +119,6 @@ def _after_drift(
     return replace(result, status=NOT_AN_ORBIT, advice="Time integration leaves the curve.")
 
 
-def _stored_attempt(system: System, orbit: Orbit, settings: Settings) -> Attempt:
-    """Waves and cycles are found afresh from their stored states."""
-    curve = curve_of(orbit, system, settings.free)
-    if orbit.ends:
-        route, time_scale = stored_route(orbit, system, curve), orbit.S
-    else:
-        route = route_of(system, curve, symmetries_of(system, curve, _EXACT_SYMMETRY))
-        time_scale = route.time_scale()
-    attempt = Attempt(Tag(""), route, curve, curve, Phase.CLOSE, settings.tol, 0, time_scale)
-    return attempt.but(folds=folds_of(route, settings.free))
-
-
 def _at_stored_ends(system: System, orbit: Orbit, curve: Curves) -> tuple[float, float]:
     """The larger |f| at two equilibria, and their distance from the curve's outermost nodes.
 
@@ -155,6 +138,8 @@ def verify(
     settings = Settings(tol=tol, accuracy=accuracy, free=_free_parameters(orbit), device="cpu")
     if not np.isfinite(orbit.u).all():
         unknown = (np.nan, np.nan, np.nan, np.nan, np.nan)
+        if orbit.status == Status.NO_END:
+            return Verification(Status.NO_END, *unknown, orbit.advice)
         return Verification(Status.DIVERGED, *unknown, "The curve holds NaN or infinity.")
     curve = curve_of(orbit, system, settings.free)
     checked = audit(system, curve)[0]
@@ -172,7 +157,7 @@ def verify(
     if not math.isfinite(checked.defect):
         return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
     try:
-        attempt = _stored_attempt(system, orbit, settings)
+        attempt = stored_attempt(system, orbit, settings)
     except InputError as refusal:
         return failed(NOT_AN_ORBIT, f"{refusal}.")
     batch = batch_of([attempt], settings)
