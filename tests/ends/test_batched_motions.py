@@ -199,3 +199,9 @@ def test_a_parameter_that_breaks_a_symmetry_frees_the_end_from_its_subspace():
     # Half a lap closes under this one, which no raised cycle does.
     flat, raised = through([-1, -1, -1])
     assert flat.period == pytest.approx(np.pi / 2) and raised is None
+
+
+def test_a_state_that_its_symmetries_force_to_zero_is_an_exact_wave_at_rest(wave):
+    zero = wave_at(wave.system, States(0 * wave.modes, wave.resolution))
+    (moved,) = corrected([zero], beside(zero, r=[1.2]), None)
+    assert moved.turns == (0,) and moved.error == 0 and not moved.modes.any()

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import ks_defect, second_order, solve
 
 import torchorb
+from torchorb.refinement import evidence
 
 
 def test_nagumo_follows_the_exact_speed(front):
@@ -51,3 +54,30 @@ def test_a_branch_resumes(front, tmp_path):
     assert not short.reached and whole.reached
     assert [orbit.file for orbit in whole.orbits[:3]] == [orbit.file for orbit in short.orbits]
     assert len((tmp_path / "branch.csv").read_text().splitlines()) == 1 + len(whole.orbits)
+
+
+def test_the_points_of_a_branch_get_their_witnesses_together(front, monkeypatch):
+    sizes, witnesses_of = [], evidence.witnesses_of
+
+    def counted(batch, found):
+        sizes.append(len(batch))
+        return witnesses_of(batch, found)
+
+    monkeypatch.setattr(evidence, "witnesses_of", counted)
+    branch = torchorb.continue_orbit(front, "a", 0.6)
+    assert sizes[0] == len(branch.orbits) > 4
+
+
+def test_no_point_is_listed_after_one_whose_witness_fails(front, monkeypatch):
+    """Rough steps pass a = 0.4 unawares. Only a witness shows that no orbit lies beyond."""
+    witnesses_of = evidence.witnesses_of
+
+    def spoilt(batch, found):
+        pairs = zip(witnesses_of(batch, found), batch.systems, strict=True)
+        return [replace(w, has_other_end=0.4 < s.parameters["a"] < 0.55) for w, s in pairs]
+
+    monkeypatch.setattr(evidence, "witnesses_of", spoilt)
+    branch = torchorb.continue_orbit(front, "a", 0.6, max_steps=6)
+    a = np.array([orbit.parameters["a"] for orbit in branch.orbits])
+    assert all(orbit.converged for orbit in branch.orbits) and not branch.reached
+    assert len(a) == 7 and (np.diff(a) > 0).all() and a[-1] <= 0.4

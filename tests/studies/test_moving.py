@@ -92,6 +92,18 @@ def test_a_branch_between_cycles_passes_its_fold(between_cycles):
     assert fold.kind == "fold" and fold.parameters["p"] == pytest.approx(SPEED, abs=1e-7)
 
 
+def test_a_family_is_followed_straight_to_the_hopf_point_at_which_its_cycle_is_born(tmp_path):
+    (tmp_path / "hopf.py").write_text(HOPF)
+    system, angles = torchorb.load_system(tmp_path / "hopf.py"), np.linspace(0, 2 * np.pi, 30)
+    (cycle,) = torchorb.cycles(system, guess=[(angles / 2, np.c_[np.cos(angles), np.sin(angles)])])
+    branch = torchorb.continue_orbit(solve(system, [0, 0], cycle), "mu", -0.5)
+    mu = np.array([orbit.parameters["mu"] for orbit in branch.orbits])
+    assert not branch.reached and (np.diff(mu) < 0).all()
+    assert [np.square(orbit.u[-1]).sum() for orbit in branch.orbits] == pytest.approx(mu, abs=1e-9)
+    (end,) = branch.events
+    assert end.kind == "non-hyperbolic end" and end.parameters["mu"] == pytest.approx(0, abs=1e-7)
+
+
 def test_every_command_takes_a_cycle(cli, tmp_path):
     (tmp_path / "hopf.py").write_text(HOPF)
     (cycle,) = cli("cycles", "hopf.py", "--guesses", "8", "--max-period", "4", "--json").json[

@@ -37,6 +37,8 @@ def _measured_waves(
 ) -> tuple[list[list[float]], list[float], list[float]]:
     """The `turns`, `defect` and `error` of (batch, 1, size) roots in their own frames."""
     turns, axes = np.zeros((len(x), field.space.axes)), list(field.shift_axes)
+    if not field.size:  # its symmetries leave nothing but zero, which is exact on any grid
+        return turns.tolist(), [0.0] * len(x), [0.0] * len(x)
     if not axes:
         return turns.tolist(), [math.nan] * len(x), [math.nan] * len(x)
     rates, pace = drift_rates(field, x, free)[:, 0], 1 / field.balance(x, free)[0].amax((1, 2))

@@ -1,4 +1,4 @@
-"""Lengthening the tails of a batch of truncated orbits, along the ends that they approach.
+"""Lengthening and shortening the tails of truncated orbits, along the ends that they approach.
 
 Members need different numbers of elements, so a batch of edges is padded with infinity.
 """
@@ -147,3 +147,35 @@ def lengthened(
 
     new_routes = map(Route, *moved, [route.symmetries for route in routes])
     return list(zip(by_groups(counts, continued), new_routes, strict=True))
+
+
+def _shortened(
+    curve: Curves, end: Motion, side: int, cut: float, width: float
+) -> tuple[Curves, Motion]:
+    edges, sense = cast(ElementMesh, curve.mesh).edges[0].numpy(), 2 * side - 1
+    space, outermost = end.system.space(curve.resolution), edges[-side]
+    depths = abs(outermost - edges)
+    if end.period:
+        depths = end.period * np.arange(abs(outermost) // end.period)
+    depths = np.sort(depths[depths < abs(outermost) - width])
+    times = torch.from_numpy(-sense * depths)
+    gaps = space.norm(curve.at(outermost + times[None])[0] - space.adopt(end.states(times)))
+    extent = space.norm(curve.modes[0] - curve.modes[0, 0]).max()
+    if (count := int((gaps < cut * extent).cumprod(0).sum())) < 2:
+        return curve, end
+    moved, duration = end.later(-sense * depths[count - 1])
+    last = outermost + duration
+    is_inside = sense * (last - edges) > np.gradient(edges) / 4  # nearer ones leave slivers
+    mesh = ElementMesh.single(np.union1d(edges[is_inside | (edges == 0)], [last]))
+    return replace(curve, modes=curve.at(mesh.times()), mesh=mesh), moved
+
+
+def shortened(curve: Curves, route: Route, cut: float, width: float) -> tuple[Curves, Route]:
+    """A single curve that stops about `cut` times its extent from each end's marked state.
+
+    A cycle's tail loses whole laps. The core, within `width` of s = 0, stays.
+    """
+    (origin,), (destination,) = ends_of([route])
+    curve, origin = _shortened(curve, origin, 0, cut, width)
+    curve, destination = _shortened(curve, destination, 1, cut, width)
+    return curve, Route(origin, destination, route.symmetries)

@@ -141,10 +141,15 @@ class Refiner:
         return attempt.but(curve=regrid.thinned(batch, 0.3 * attempt.bound))
 
     def regridded(self, attempts: Sequence[Attempt]) -> list[Attempt]:
-        """Curves that are all but solved, moved at once to the grids that their tolerance needs."""
+        """Curves that are all but solved, moved at once to the grids that their tolerance needs.
+
+        Truncated ones stay, since their grids can only be as good as their tails are long.
+        """
 
         def move(members: list[int]) -> list[Attempt]:
             batch = setup.batch_of(picked(attempts, members), self.settings)
+            if batch.boundary.has_free_ends:
+                return batch.attempts
             targets = np.array([usual_target(each, self.settings) for each in batch.attempts])
             return regrid.for_refinement(batch, targets)
 
@@ -158,7 +163,7 @@ class Refiner:
             return batch, None, lost
         batch = batch.select(np.flatnonzero(~is_lost))
         problem = batch.boundary.problem(batch)
-        room = setup.members_that_fit(batch, problem.scheme.coupled)
+        room = setup.members_that_fit(batch, problem.scheme.coupled) if len(batch) > 1 else 1
         result = run(
             problem,
             setup.method_for(batch, problem),

@@ -114,7 +114,7 @@ class Pinned(Boundary):
         field, values = batch.field, {**batch.sweep().named(), **named(batch.free, curves.values)}
         free = {name: each.to(field.device).repeat_interleave(2) for name, each in values.items()}
         ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
-        enough = 1e-7 if first.phase in (Phase.SCREEN, Phase.ROUGH) else 1e-15
+        enough = 1e-7 if first.phase in (Phase.SCREEN, Phase.MARCH, Phase.ROUGH) else 1e-15
         polished = field.unpack(polish(field, ends, free, damping=1e-10, enough=enough))
         return batch.with_curves(curves.with_ends(polished.view(len(batch), 2, -1).cpu())), none
 

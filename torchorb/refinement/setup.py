@@ -26,7 +26,7 @@ from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.truncated import TRUNCATED
 from torchorb.runtime.batched import by_groups, groups, per_member, picked
 from torchorb.solvers.driver import StopRule
-from torchorb.solvers.iterate import Anchor, Start, Terms
+from torchorb.solvers.iterate import PseudoArclength, Start, Terms
 from torchorb.solvers.methods import BOLD_SLACK, Descent, GaussNewton, Method, Newton
 from torchorb.solvers.on_elements import OnElements
 from torchorb.solvers.problem import CurveProblem
@@ -168,7 +168,7 @@ def _on_mesh(curves: Sequence[Curves], batch: Batch) -> Tensor:
     return torch.stack(by_groups([each.shape for each in curves], move))
 
 
-def _anchor(batch: Batch) -> Anchor | None:
+def _pseudo_arclength(batch: Batch) -> PseudoArclength | None:
     """Confine each curve to the plane through it that is normal to its attempt's tangent.
 
     States are weighted by arc length, so the plane is the same on any mesh.
@@ -181,11 +181,11 @@ def _anchor(batch: Batch) -> Anchor | None:
     units = field.units(x, batch.time_scales.to(x), named(batch.free, values))
     weights = ((x - x[:, :1]) / (1 if units is None else units)).norm(dim=-1).amax(1)
     gradient = field.coordinates.unit**3 * along * length_shares(x)[..., None]
-    along_values = torch.cat([each.values for each in tangents]).to(x)
-    anchor = Anchor(per_member(weights) * gradient, weights[:, None] * along_values, weights)
+    across = torch.cat([each.values for each in tangents]).to(x)
+    plane = PseudoArclength(per_member(weights) * gradient, weights[:, None] * across, weights)
     if not len(batch.first.history):  # next to a fold, polishing the ends moves a guess a long way
         x = _on_mesh([each.first for each in batch.attempts], batch)
-    return replace(anchor, level=anchor.of(x, values))
+    return replace(plane, level=plane.of(x, values))
 
 
 def _slack(attempt: Attempt) -> float:
@@ -201,7 +201,12 @@ def start_of(batch: Batch) -> Start:
     )
     sweep = batch.sweep()
     terms = Terms(
-        batch.time_scales, slacks, goals, None, _anchor(batch), sweep if sweep.names else None
+        batch.time_scales,
+        slacks,
+        goals,
+        None,
+        _pseudo_arclength(batch),
+        sweep if sweep.names else None,
     )
     return batch.boundary.with_conditions(batch, Start(batch.curves, terms))
 

@@ -164,12 +164,12 @@ class Truncated(Boundary):
     def with_conditions(self, batch: Batch, start: Start) -> Start:
         """The destination's shifts are further unknowns, which begin at zero."""
         shifts, terms = (0, len(batch.field.shift_axes)), start.terms
-        anchor = terms.anchor and replace(
-            terms.anchor, along_values=pad(terms.anchor.along_values, shifts)
+        arclength = terms.arclength and replace(
+            terms.arclength, along_values=pad(terms.arclength.along_values, shifts)
         )
         return Start(
             replace(start.curves, values=pad(start.curves.values, shifts)),
-            replace(terms, conditions=_conditions(batch), anchor=anchor),
+            replace(terms, conditions=_conditions(batch), arclength=arclength),
         )
 
     def solved(self, batch: Batch, curves: Curves) -> Batch:

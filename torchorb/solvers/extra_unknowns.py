@@ -159,12 +159,12 @@ def bordered(
     corner: Tensor,
     downhill: Tensor,
     moved: Callable[[Tensor], Any],
-    anchor: tuple[Tensor, Tensor] | None,
+    arclength: tuple[Tensor, Tensor] | None,
 ) -> Model:
     """Add P unknowns to a model: `cross` is (batch, P, unknowns) and `corner` (batch, P, P).
 
-    `anchor` is the gradient and the value of one more row of the cost. The preconditioner gains the
-    directions in which an unknown moves and the curve relaxes after it, scaled by their exact
+    `arclength` is the gradient and the value of one more row of the cost. The preconditioner gains
+    the directions in which an unknown moves and the curve relaxes after it, scaled by their exact
     curvature, which keeps it positive definite.
     """
     count = corner.shape[-1]
@@ -173,7 +173,7 @@ def bordered(
         y, q = z[:, :-count].contiguous(), z[:, None, -count:]
         border = y[:, None] @ cross.mT + q @ corner
         image = torch.cat([interior.normal(y) + (q @ cross)[:, 0], border[:, 0]], dim=1)
-        return image if anchor is None else image + anchor[0] * dot(anchor[0], z)
+        return image if arclength is None else image + arclength[0] * dot(arclength[0], z)
 
     relaxed = torch.stack([-interior.precondition(row.contiguous()) for row in cross.unbind(1)], 1)
     identity = torch.eye(count, dtype=corner.dtype, device=corner.device).expand_as(corner)
@@ -186,22 +186,22 @@ def bordered(
         return inside + (r[:, None] @ directions.mT @ directions)[:, 0]
 
     downhill = torch.cat([interior.downhill, downhill], dim=1)
-    if anchor is not None:
-        downhill = downhill - anchor[0] * anchor[1]
+    if arclength is not None:
+        downhill = downhill - arclength[0] * arclength[1]
     return interior._replace(
         downhill=downhill, normal=normal, precondition=precondition, moved=moved
     )
 
 
 def bordered_rows(
-    interior: Rows, columns: Tensor, size: Tensor, anchor: tuple[Tensor, Tensor] | None
+    interior: Rows, columns: Tensor, size: Tensor, arclength: tuple[Tensor, Tensor] | None
 ) -> Rows:
     """The same for L itself, with `columns` (batch, P, rows) that have this `size` or none.
 
     The guess moves each unknown by itself; GMRES pays a few iterations for that.
     """
     count, squares = columns.shape[1], size[:, None] ** 2
-    gradient, value = anchor or (columns.new_zeros(len(columns), 1), columns[:, 0, :1] * 0)
+    gradient, value = arclength or (columns.new_zeros(len(columns), 1), columns[:, 0, :1] * 0)
     reach = gradient / dot(gradient, gradient).clamp_min(1e-300)
 
     def apply(z: Tensor) -> Tensor:

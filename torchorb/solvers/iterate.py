@@ -22,8 +22,8 @@ from torchorb.solvers.levenberg import Rows
 
 
 @dataclass(frozen=True)
-class Anchor(Batched):
-    """One more equation, <along, x> + <along_values, values> = level, for continuation."""
+class PseudoArclength(Batched):
+    """The pseudo-arclength condition <along, x> + <along_values, values> = level (Keller 1977)."""
 
     along: Tensor
     along_values: Tensor
@@ -74,7 +74,7 @@ class Terms(Batched):
     """The gap that such steps are to reach."""
     slides: Tensor | None = None
     """Orthonormal directions, (batch, count, 2, size), in which the ends are free to move."""
-    anchor: Anchor | None = None
+    arclength: PseudoArclength | None = None
     sweep: Sweep | None = None
     conditions: Conditions | None = None
 

@@ -89,8 +89,8 @@ class CurveProblem:
         cost = squared_norm(self.scheme.weigh(point, point.x, point.residual))
         if point.end_residual is not None:  # refuses a step that loses an equilibrium
             cost = cost + squared_norm(self.scheme.weigh_ends(point, point.end_residual))
-        if anchor := point.terms.anchor:
-            gap = anchor.of(point.x, point.values) - anchor.level
+        if arclength := point.terms.arclength:
+            gap = arclength.of(point.x, point.values) - arclength.level
             cost = cost + self.scheme.damping_unit(point) * gap**2
         return replace(point, cost=cost)
 
@@ -168,7 +168,7 @@ class CurveProblem:
             equations.precondition,
             lambda z: moved(self.displaced(point, z), point.values),
             0.0 if rows is whole else squared_norm(whole) - squared_norm(rows),
-            downhill_at if scheme.corrects_steps and not point.terms.anchor else None,
+            downhill_at if scheme.corrects_steps and not point.terms.arclength else None,
             equations.rows,
         )
         if not self.free and not self.shift_axes and point.terms.slides is None:
@@ -212,15 +212,15 @@ class CurveProblem:
             x = self.displaced(point, z[:, :-count].contiguous(), drift)
             return evaluate(*extras.moved(x, z[:, -count:] * units))
 
-        anchor_row = None
-        if anchor := point.terms.anchor:
-            border = torch.stack([(anchor.along * lift).sum((1, 2)) for lift in extras.lifts], 1)
-            along_values = (anchor.along_values[:, None] @ extras.directions)[:, 0]
+        arclength_row = None
+        if arclength := point.terms.arclength:
+            border = torch.stack([(arclength.along * lift).sum((1, 2)) for lift in extras.lifts], 1)
+            along_values = (arclength.along_values[:, None] @ extras.directions)[:, 0]
             border = border + pad(along_values, (0, count - len(self.free)))
-            inner = point.plain(anchor.along[:, 1:-1]) / scheme.node_weights(point)
-            gap = anchor.of(point.x, point.values) - anchor.level
+            inner = point.plain(arclength.along[:, 1:-1]) / scheme.node_weights(point)
+            gap = arclength.of(point.x, point.values) - arclength.level
             gradient = torch.cat([inner.flatten(1), border * units], dim=1)
-            anchor_row = gradient * rate[:, None], (gap * rate)[:, None]
+            arclength_row = gradient * rate[:, None], (gap * rate)[:, None]
         idle = (units == 0).to(units.dtype)
         shares = torch.ones_like(units)  # of the damping
         if drift:  # a shift of the destination is the drift of the last section
@@ -234,7 +234,7 @@ class CurveProblem:
             interior = interior._replace(downhill_at=downhill_at)
         if interior.rows:
             interior = interior._replace(
-                rows=bordered_rows(interior.rows, stacked, rate, anchor_row)
+                rows=bordered_rows(interior.rows, stacked, rate, arclength_row)
             )
         model = bordered(
             interior,
@@ -242,7 +242,7 @@ class CurveProblem:
             stacked @ stacked.mT + torch.diag_embed(interior.damping[:, None] * shares + idle),
             -(stacked @ rows.flatten(1)[..., None])[..., 0],
             moved,
-            anchor_row,
+            arclength_row,
         )
         return corrections.completed(model, units, shares, rate) if corrections else model
 

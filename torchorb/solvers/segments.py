@@ -176,13 +176,13 @@ class SegmentProblem(CurveProblem):
         retimed = replace(point, mesh=mesh.stretched(growth.clamp(-1, 1).exp()))
         return self.evaluate(retimed, x, point.values + changes[:, :count])
 
-    def _anchor_row(self, point: Iterate, units: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _arclength_row(self, point: Iterate, units: Tensor) -> tuple[Tensor, Tensor] | None:
         """Its direction in the states must be normal to their translations."""
-        if (anchor := point.terms.anchor) is None:
+        if (arclength := point.terms.arclength) is None:
             return None
-        inner = (point.plain(anchor.along) / self._node_weights(point)).flatten(1)
-        border = pad(anchor.along_values, (0, units.shape[1] - point.values.shape[1])) * units
-        gap = anchor.of(point.x, point.values) - anchor.level
+        inner = (point.plain(arclength.along) / self._node_weights(point)).flatten(1)
+        border = pad(arclength.along_values, (0, units.shape[1] - point.values.shape[1])) * units
+        gap = arclength.of(point.x, point.values) - arclength.level
         return torch.cat([inner, border], dim=1), gap[:, None]
 
     def linear(self, point: Iterate, damping: Tensor) -> Linear:
@@ -218,9 +218,9 @@ class SegmentProblem(CurveProblem):
             columns @ columns.mT + torch.diag_embed(damping[:, None] + (units == 0)),
             -(columns @ rows[..., None])[..., 0],
             lambda z: self._moved(point, z[:, :-count].contiguous(), z[:, -count:] * units),
-            self._anchor_row(point, units),
+            self._arclength_row(point, units),
         )
-        if point.terms.anchor is None:
+        if point.terms.arclength is None:
             model = model._replace(downhill_at=lambda other: -backward(self.rows(other)))
         return Linear(model, Linearization(forward, backward))
 

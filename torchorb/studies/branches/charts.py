@@ -12,11 +12,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchorb.ends.routes import Route
+from torchorb.ends.tails import shortened
+from torchorb.equations.frames import group_tangents
 from torchorb.meshes.curves import Curves, as_real, length_shares, progress
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.spaces.base import Space
 
 _FITTING_STEPS = 8
+_SHORT_CUT = 3e-3  # of the extent; a longer tail slips round its cycle when the period changes
+_AT_REST = 1e-8  # of the fastest of flow and translations: a slower one has no direction
 _CLOCK_RANGE = 2.0  # the logarithm of a stretch of time that counts like a parameter's whole range
 
 
@@ -37,12 +41,16 @@ class Chart(ABC):
     offset from the base is a `Curves` on the base's grids, with one value for each range.
     """
 
-    base: Curves
+    point: Point
     space: Space
     ranges: Tensor
     size: float
     weights: Tensor
     """w dℓ / size³ at each node."""
+
+    @property
+    def base(self) -> Curves:
+        return self.point.curve
 
     def zero(self) -> Curves:
         return replace(self.base, modes=0 * self.base.modes, values=0 * self.ranges[None])
@@ -66,7 +74,7 @@ class Chart(ABC):
         return replace(at, modes=direction.modes / (length * self.size**3), values=values)
 
 
-def size_and_weights(base: Curves, space: Space) -> tuple[float, Tensor]:
+def _size_and_weights(base: Curves, space: Space) -> tuple[float, Tensor]:
     """Those of a `Chart` with w = 1."""
     size = float(space.norm(base.modes - base.modes[:, :1]).max())
     shares = length_shares(base.real_modes)
@@ -85,10 +93,11 @@ class RetimingChart(Chart):
     """The time that a stretch leaves in place."""
 
     @classmethod
-    def near(cls, base: Curves, space: Space, ranges: Tensor) -> Self:
-        size, weights = size_and_weights(base, space)
+    def near(cls, point: Point, space: Space, ranges: Tensor) -> Self:
+        base = point.curve
+        size, weights = _size_and_weights(base, space)
         middle = float((weights * base.mesh.times())[:, 1:-1].sum() / weights.sum())
-        return cls(base, space, pad(ranges, (0, 1), value=_CLOCK_RANGE), size, weights, middle)
+        return cls(point, space, pad(ranges, (0, 1), value=_CLOCK_RANGE), size, weights, middle)
 
     def _times(self, since: np.ndarray, clocks: np.ndarray) -> Tensor:
         """Where curves with (batch, 2) shifts and stretches are, so long after the middle."""
@@ -140,6 +149,74 @@ class RetimingChart(Chart):
         base, stretch = self.base, math.exp(offset.values[0, -1])
         mesh, values = base.mesh.slowed(stretch, self.middle), base.values + offset.values[:, :-1]
         return Curves(base.modes + offset.modes, base.resolution, mesh, values)
+
+
+@dataclass(frozen=True)
+class CoreChart(Chart):
+    """For truncated orbits, whose tails slip along their ends as a period or a speed changes.
+
+    So w is a Gaussian over the core, the base has short tails, and curves are compared at equal
+    times, across the base's flow and its translations.
+    """
+
+    taper: Tensor
+    """w at each node."""
+
+    @classmethod
+    def near(cls, point: Point, space: Space, ranges: Tensor) -> Self:
+        base, route = shortened(point.curve, point.route, _SHORT_CUT, point.width)
+        size, weights = _size_and_weights(base, space)
+        taper = (-((base.mesh.times() / (2 * point.width)) ** 2)).exp()
+        taper[:, [0, -1]] = 0  # the plane then ignores whatever a solve adds to the tails
+        taper /= (taper * weights).sum() * size**2
+        return cls(Point(route, base, point.width), space, ranges, size, weights * taper, taper)
+
+    def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
+        base, route = self.base, self.point.route
+        field = route.system.field(base.resolution, route.symmetries)
+        x = field.pack(base.modes)
+        neutral = field.rhs(x)[..., None, :]
+        if field.shift_axes:
+            neutral = torch.cat([neutral, group_tangents(field, x)], -2)
+        inverse, results = torch.linalg.pinv(neutral, _AT_REST), []
+        for curve in curves:
+            change = field.adopt(replace(curve, modes=curve.at(base.mesh.times()))) - x
+            change = change - (change[..., None, :] @ inverse @ neutral)[..., 0, :]
+            values = curve.values - base.values
+            results.append(replace(base, modes=field.unpack(change), values=values))
+        return results
+
+    def moved(self, offset: Curves) -> Curves:
+        """All of the core moves, and the tails stay."""
+        base = self.base
+        shares = (-((base.mesh.times() / (4 * self.point.width)) ** 4)).exp()[..., None]
+        modes = base.modes + shares * offset.modes
+        return replace(base, modes=modes, values=base.values + offset.values)
+
+    def normal(self, direction: Curves, at: Curves) -> Curves:
+        plane = super().normal(direction, at)
+        return replace(plane, modes=plane.modes * self.taper[..., None])
+
+
+@dataclass(frozen=True)
+class ParameterChart(Chart):
+    """For a family of truncated orbits, with w = 0.
+
+    Each solve also moves such a curve within its family. A secant through the curves would take
+    that for the way of the branch, and turn back at folds that are none.
+    """
+
+    @classmethod
+    def near(cls, point: Point, space: Space, ranges: Tensor) -> Self:
+        base, route = shortened(point.curve, point.route, _SHORT_CUT, point.width)
+        size, weights = _size_and_weights(base, space)
+        return cls(Point(route, base, point.width), space, ranges, size, 0 * weights)
+
+    def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
+        return [replace(self.zero(), values=each.values - self.base.values) for each in curves]
+
+    def moved(self, offset: Curves) -> Curves:
+        return replace(self.base, values=self.base.values + offset.values)
 
 
 def combined(weights: Sequence[float], steps: Sequence[Curves]) -> Curves:

@@ -11,7 +11,6 @@ from torchorb.refinement.settings import Settings
 from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.events import find_events
 from torchorb.studies.branches.follower import Follower
-from torchorb.studies.branches.moving import MovingFollower
 from torchorb.studies.branches.records import Branch
 from torchorb.studies.request import require_fit
 
@@ -45,7 +44,6 @@ def follow(
         raise InputError(f"the orbit is already at {name} = {end:g}")
     if start.ends:
         require_fit(settings)
-        return MovingFollower(system, start, name, end, settings, observer).branch(done, max_steps)
     corrector = Corrector(system, start, name, settings)
     follower = Follower(corrector, end, observer, source)
     follower.resume(done)

@@ -1,6 +1,7 @@
 """Solving for the orbits of a branch, roughly one by one or with their verdicts as a batch."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.folds import folds_of, onto_folds
-from torchorb.ends.routes import route_of, symmetries_of
+from torchorb.ends.following import followed, why_lost
+from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
+from torchorb.refinement.end_records import stored_route
 from torchorb.refinement.loop import Refiner, Step
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
@@ -25,14 +28,21 @@ from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt, is_small
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.batched import by_groups, picked
+from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import Stop
 from torchorb.solvers.folds import Folds
-from torchorb.studies.branches.charts import Chart, Point, RetimingChart
+from torchorb.studies.branches.charts import Chart, CoreChart, ParameterChart, Point, RetimingChart
 from torchorb.studies.branches.geometry import Geometry
 from torchorb.symmetry.operations import Generators, Matrix
 
+LOST_END = "an end ceases to exist"
 _SHARPEST = 1e-9  # no tolerance is tightened beyond this
-_ROUGH_MESH = 1e-3  # a curve whose mesh or tails cause a larger error is no guide to the next
+_ROUGH_MESH = 3e-5  # a mesh or a tail with a larger error would hold back the next rough solve
+_CUT_SHORT = 1e-3  # the largest misfit that a short tail may be taken to explain
+
+
+class EndError(Exception):
+    """An end of the orbit does not carry over to some parameters."""
 
 
 class Prediction(NamedTuple):
@@ -45,12 +55,10 @@ class Prediction(NamedTuple):
 
 
 class Rough(NamedTuple):
-    """A prediction after a few corrector steps, on its own mesh and with no verdict."""
+    """A prediction after a few corrector steps, with no verdict."""
 
     point: Point
     attempt: Attempt
-    is_accurate: bool
-    """Whether that mesh holds it well enough to predict from."""
 
 
 class Draft(NamedTuple):
@@ -108,7 +116,8 @@ class Corrector:
     @cached_property
     def reversor(self) -> Matrix | None:
         """One that maps the first orbit to itself."""
-        return next(iter(self.first.route.reversors_of(self.first.curve)), None)
+        route, curve, _ = self.first
+        return None if route.is_truncated else next(iter(route.reversors_of(curve)), None)
 
     @cached_property
     def can_batch(self) -> bool:
@@ -127,27 +136,51 @@ class Corrector:
         values = dict(zip(self.free, curve.values[0].tolist(), strict=True))
         return (self.system.with_parameters if curve.resolution else self.system.beside)(**values)
 
-    def point(self, curve: Curves) -> Point:
+    def _between_own_ends(self, curve: Curves) -> Point:
         labels = self.start.origin, self.start.destination
         return Point(route_of(self._system_of(curve), curve, self.symmetries, labels), curve)
 
+    def point(self, curve: Curves, near: Point) -> Point:
+        """With the ends at the curve's parameters. A truncated curve does not hold them, so they
+        are followed there from those of a point that is near.
+        """
+        if not (route := near.route).is_truncated:
+            return self._between_own_ends(curve)
+        system, device = self._system_of(curve), find_device(self.settings.device)
+        origin, destination = followed([route.origin, route.destination], [system] * 2, device)
+        if why_lost(origin, system) or why_lost(destination, system):
+            raise EndError(LOST_END)
+        return Point(Route(origin, destination, route.symmetries), curve, near.width)
+
     def stored(self, orbit: Orbit) -> Point:
-        return self.point(curve_of(orbit, self.system, self.free))
+        curve = curve_of(orbit, self.system, self.free)
+        if orbit.ends is None:
+            return self._between_own_ends(curve)
+        return Point(stored_route(orbit, self._system_of(curve), curve), curve, orbit.S)
 
     def chart(self, point: Point, ranges: Tensor) -> Chart:
-        return RetimingChart.near(point.curve, self.system.space(point.curve.resolution), ranges)
+        space = self.system.space(point.curve.resolution)
+        if not point.route.is_truncated:
+            return RetimingChart.near(point, space, ranges)
+        kind = ParameterChart if self.start.family_dimension else CoreChart
+        return kind.near(point, space, ranges)
 
-    def guess(self, curve: Curves) -> Point:
+    def guess(self, curve: Curves, near: Point) -> Point:
         """For a predicted curve, with the structure that the first orbit has."""
         if self.reversor is not None:
             curve = self._symmetrised(curve, self.reversor)
         if self.folds:
             curve = onto_folds(curve, self.first.route.field(), self.free, self.folds)
-        return self.point(curve)
+        point = self.point(curve, near)
+        routes = point.route, near.route
+        if near.route.is_truncated and len({each.unstable_dimensions() for each in routes}) > 1:
+            raise EndError("an end changes its number of unstable directions")
+        return point
 
     def geometry(self, point: Point) -> Geometry | None:
         """Of an ODE's orbit between equilibria."""
-        return None if point.curve.resolution else Geometry(point.route, point.curve)
+        route, curve, _ = point
+        return None if curve.resolution or route.is_truncated else Geometry(route, curve)
 
     def _refiner(
         self, is_fixed: bool, observer: Observer, iterations: int | None, sharpening: float = 1.0
@@ -173,15 +206,20 @@ class Corrector:
         values = torch.cat([guess.values[:, :1], curve.values], dim=1)[:, -len(self.free) :]
         return replace(curve, values=values)
 
+    def _solved_point(self, attempt: Attempt, guess: Curves) -> Point:
+        near = Point(attempt.route, guess, attempt.time_scale)
+        return self.point(self._with_varied(attempt.curve, guess), near)
+
     def rough(self, prediction: Prediction, observer: Observer) -> Rough | None:
         """None if the corrector's steps do not converge."""
         refiner = self._refiner(prediction.across is None, observer, None)
         attempts = [self._attempt(prediction, refiner).but(keeps_times=True)]
         for attempt, stop, last in refiner.screen(attempts, Phase.MARCH):
-            is_cut_short = last["misfit"] < min(last["cut"], _ROUGH_MESH)
+            is_cut_short = last["misfit"] < min(last["cut"], _CUT_SHORT)
             if stop in (Stop.REACHED, Stop.NEEDS_GRID) or is_cut_short:
-                point = self.point(self._with_varied(attempt.curve, prediction.point.curve))
-                return Rough(point, attempt, max(last["truncation"], last["cut"]) < _ROUGH_MESH)
+                if max(last["truncation"], last["cut"]) > _ROUGH_MESH:
+                    (attempt,) = refiner.regridded([attempt])
+                return Rough(self._solved_point(attempt, prediction.point.curve), attempt)
         return None
 
     def drafts(
@@ -216,18 +254,20 @@ class Corrector:
 
         return by_groups([each.across is None for each in predictions], solve)
 
-    def confirmed(self, drafts: Sequence[Draft]) -> list[tuple[Orbit, Point]]:
-        """Each with its verdict, whatever that is."""
+    def confirmed(self, drafts: Sequence[Draft]) -> list[tuple[Orbit, Point | None]]:
+        """Each with its verdict, whatever that is; and with its point, if it has converged."""
 
-        def confirm(rows: list[int]) -> list[tuple[Orbit, Point]]:
+        def confirm(rows: list[int]) -> list[tuple[Orbit, Point | None]]:
             own, refiner = picked(drafts, rows), drafts[rows[0]].refiner
             states = _turned(refiner, [each.state for each in own], lambda _: False)
             outcomes = [each for each in states if isinstance(each, Outcome)]
             orbits = to_orbits(outcomes, refiner.settings, [self.first.curve.end(-1)] * len(own))
-            points = []
-            for orbit, outcome, draft in zip(orbits, outcomes, own, strict=True):
+            points: list[Point | None] = [None] * len(own)
+            for row, (orbit, outcome) in enumerate(zip(orbits, outcomes, strict=True)):
                 orbit.shift = (orbit.shift + self.start.shift) % 1.0
-                points.append(self.point(self._with_varied(outcome.attempt.curve, draft.curve)))
+                if orbit.converged:
+                    with suppress(EndError):
+                        points[row] = self._solved_point(outcome.attempt, own[row].curve)
             return list(zip(orbits, points, strict=True))
 
         return by_groups([id(each.refiner) for each in drafts], confirm)

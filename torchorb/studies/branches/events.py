@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit
-from torchorb.studies.branches.corrector import Corrector, Draft, Prediction
+from torchorb.studies.branches.corrector import Corrector, Draft, EndError, Prediction
 from torchorb.studies.branches.follower import Follower
 from torchorb.studies.branches.path import Path
 from torchorb.studies.branches.records import FOLD, Event, turning_points
@@ -47,7 +47,8 @@ class _Stretch:
 
     def at(self, place: float) -> Prediction:
         curve = self.arc.at(place)
-        return Prediction(_TAG, self.corrector.guess(curve), self.arc.across(place, curve))
+        guess = self.corrector.guess(curve, self.arc.chart.point)
+        return Prediction(_TAG, guess, self.arc.across(place, curve))
 
 
 def _fit(known: dict[float, float], place: float) -> Polynomial:
@@ -106,7 +107,8 @@ def _zero(
     place = _root(_fit(known, (low + high) / 2), low, high)
     for _ in range(_MOST_SOLVES):
         draft = yield stretch.at(place)
-        geometry = path.corrector.geometry(path.corrector.point(draft.curve))
+        point = path.corrector.point(draft.curve, stretch.arc.chart.point)
+        geometry = path.corrector.geometry(point)
         assert geometry is not None
         if (vector := values_of(geometry, error, "flip" in key.kind).get(key)) is None:
             return None
@@ -155,7 +157,7 @@ def _located(corrector: Corrector, searches: Sequence[_Search]) -> list[Orbit | 
             except StopIteration as end:
                 results[number] = None
                 found |= {number: end.value} if end.value else {}
-            except _Lost:
+            except (_Lost, EndError):
                 continue
         drafts = zip(wanted, corrector.drafts(list(wanted.values())), strict=True)
         replies = {number: draft for number, draft in drafts if not draft.failure}

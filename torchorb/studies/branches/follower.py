@@ -17,7 +17,7 @@ from torchorb.refinement.observer import Observer, Tag
 from torchorb.refinement.orbit import Orbit
 from torchorb.studies.branches import limits
 from torchorb.studies.branches.charts import Chart, Point, combined
-from torchorb.studies.branches.corrector import Corrector, Prediction
+from torchorb.studies.branches.corrector import LOST_END, Corrector, EndError, Prediction
 from torchorb.studies.branches.path import Path
 from torchorb.studies.branches.records import Event
 
@@ -67,6 +67,18 @@ def _shorter(path: Path, length: float) -> float:
     return length / (2 if len(path) > 1 else 4)
 
 
+def _far_from_folds(strides: list[_Stride], span: float) -> list[_Stride]:
+    """Marched points keep their values of the parameter, unless a fold is near any of them.
+
+    They then share a batch with the first and the last orbit, and have one unknown less.
+    """
+    planes = [each.prediction.across for each in strides if each.prediction.across is not None]
+    shares = np.array([plane.values[0, 0].item() * span for plane in planes])
+    if not ((shares > _TRANSVERSAL).all() or (shares < -_TRANSVERSAL).all()):
+        return strides
+    return [each._replace(prediction=each.prediction._replace(across=None)) for each in strides]
+
+
 class Follower:
     """Holds the orbits so far, and adds more until the varied parameter equals `end`.
 
@@ -101,7 +113,7 @@ class Follower:
     def _limit(self, tolerance: float) -> str:
         """If the branch is known this well to end short of its goal, record that and say so."""
         path, last = self.path, self.orbits[-1]
-        found = limits.limit(path.rates, path.values)
+        found = path.limit
         if found is not None and last.arc_length < 0.7 * self.orbits[-4].arc_length:
             found = limits.at_bogdanov_takens(found, self.corrector, path.steps[-1].point) or found
         if found is None or found.uncertainty[0] > tolerance * abs(path.span):
@@ -124,6 +136,9 @@ class Follower:
             return f"{max_steps} steps are used up; raise --max-steps"
         return ""
 
+    def _first_stride(self) -> _Stride:
+        return _Stride(Prediction(_tag(self.path), self.corrector.first, None))
+
     def _stride(self, path: Path, length: float) -> _Stride:
         """The step of that length along the arc ahead; or to the end value, if that is near."""
         arc = path.ahead
@@ -132,7 +147,7 @@ class Follower:
             curve.values[0, 0] = self.end
         else:
             across = arc.across(length, curve := arc.at(length))
-        prediction = Prediction(_tag(path), self.corrector.guess(curve), across)
+        prediction = Prediction(_tag(path), self.corrector.guess(curve, arc.chart.point), across)
         # The first step has no secant yet, so it is judged against the largest step.
         # Nor does a secant improve as the step shrinks, so a tiny correction always passes.
         scale = max(length, _SHORT_STEP) if len(path) > 1 else _LARGEST_STEP
@@ -142,35 +157,35 @@ class Follower:
         """Whether a corrected curve may be on another branch, or is beyond the end value."""
         return not bend <= _LARGEST_BEND or self.path.share(curve.values[0, 0].item()) > 1
 
-    def _march(self, length: float | None, count: int, max_steps: int) -> list[_Stride]:
-        """Up to `count` further points that are roughly on the branch; or a single prediction."""
-        path, strides, numbers, has_missed = self.path, list[_Stride](), 0, False
-        if not len(path):
-            strides.append(_Stride(Prediction(_tag(path), self.corrector.first, None)))
-            path = path.extended(self.corrector.first)
-        while len(strides) < count and numbers < _MOST_NUMBERS:
-            stride = self._stride(path, length or _usual_length(path))
-            if count == 1:
-                return [stride]
+    def _marched(self, path: Path, length: float) -> tuple[_Stride, float] | None:
+        """A stride whose point is roughly on the branch, and its bend."""
+        try:
+            stride = self._stride(path, length)
             rough = self.corrector.rough(stride.prediction, self.observer)
-            bend = stride.bend(rough.point.curve) if rough else math.inf
-            if rough is None or self._is_astray(rough.point.curve, bend):
-                if has_missed:  # finer grids may be what it takes
-                    return strides or [stride]
-                length, has_missed = _shorter(path, stride.length), True
-                continue
-            # Away from folds a point keeps its value of the parameter, as the first and last do.
-            tag, _, across, _ = stride.prediction
-            if across is not None and abs(across.values[0, 0].item() * path.span) > _TRANSVERSAL:
-                across = None
-            marched = Prediction(tag, rough.point, across, rough.attempt)
-            strides.append(stride._replace(prediction=marched))
-            path, length, has_missed = path.extended(rough.point, _growth(bend)), None, False
-            numbers += rough.point.curve.modes.numel()
-            is_sharper = limits.sharpening(path.rates) > limits.sharpening(self.path.rates)
-            if is_sharper or not rough.is_accurate or self._reason_to_stop(path, max_steps):
+        except EndError:
+            return None
+        if not rough or self._is_astray(rough.point.curve, bend := stride.bend(rough.point.curve)):
+            return None
+        marched = stride.prediction._replace(point=rough.point, earlier=rough.attempt)
+        return stride._replace(prediction=marched), bend
+
+    def _march(self, count: int, max_steps: int) -> list[_Stride]:
+        """Up to `count` further points. It stops where finer grids may be what a step needs."""
+        path, strides, numbers = self.path, list[_Stride](), 0
+        if not len(path):
+            strides, path = [self._first_stride()], path.extended(self.corrector.first)
+        while len(strides) < count and numbers < _MOST_NUMBERS:
+            length = _usual_length(path)
+            found = self._marched(path, length) or self._marched(path, _shorter(path, length))
+            if found is None:
                 break
-        return strides
+            strides.append(found[0])
+            path = path.extended(point := found[0].prediction.point, _growth(found[1]))
+            numbers += point.curve.modes.numel()
+            is_sharper = limits.sharpening(path.rates) > limits.sharpening(self.path.rates)
+            if is_sharper or path.may_end_early or self._reason_to_stop(path, max_steps):
+                break
+        return _far_from_folds(strides, path.span)
 
     def _judged(self, strides: Sequence[_Stride]) -> Iterator[tuple[Orbit, Point, float] | str]:
         """The orbits with their bends, and then why the next of these points has none, if so."""
@@ -188,8 +203,8 @@ class Follower:
             bends.append(bend)
         results = corrector.confirmed(drafts[: len(bends)])
         for (orbit, point), bend in zip(results, bends, strict=True):
-            if not orbit.converged:
-                failure = orbit.status
+            if point is None:
+                failure = LOST_END if orbit.converged else orbit.status
                 break
             yield orbit, point, bend
         if failure:
@@ -209,22 +224,35 @@ class Follower:
                 return reason, ""
         return "", ""
 
+    def _step(self, length: float | None, max_steps: int) -> str:
+        """Add one point, by ever shorter steps. Returns why the branch stops, if it does."""
+        if not len(path := self.path):
+            reason, failure = self._take([self._first_stride()], max_steps)
+            return f"the starting curve does not converge ({failure})" if failure else reason
+        length = length or _usual_length(path)
+        while True:
+            try:
+                reason, failure = self._take([self._stride(path, length)], max_steps)
+            except EndError as error:
+                reason, failure = "", str(error)
+            if not failure or (reason := self._limit(10 * _LOCATED)):
+                return reason
+            length = _shorter(path, length)
+            if length < _SMALLEST_STEP * min(1, -100 * path.ahead.places[-2]):
+                stuck = f"no step beyond the last orbit converges ({failure})"
+                return self._limit(_ROUGHLY) or stuck
+
     def run(self, max_steps: int) -> tuple[bool, str]:
         """Whether the end value is reached, and why the branch stops."""
-        most = count = _MOST_POINTS if self.corrector.can_batch else 1
-        length, reason = None, ""
+        count, reason = _MOST_POINTS, ""
         if len(self.path):
             reason = self._reason_to_stop(self.path, max_steps) or self._limit(_LOCATED)
         while not reason:
-            strides, was_single = self._march(length, count, max_steps), count == 1
+            may_march = self.corrector.can_batch and not self.path.may_end_early
+            strides, before = self._march(count, max_steps) if may_march else [], len(self.path)
             reason, failure = self._take(strides, max_steps)
-            length, count = None, 1 if failure else min(2 * count, most)
-            if not (failure and was_single):
-                continue
-            if not len(self.path):
-                return False, f"the starting curve does not converge ({failure})"
-            reason, length = self._limit(10 * _LOCATED), _shorter(self.path, strides[0].length)
-            if not reason and length < _SMALLEST_STEP * min(1, -100 * self.path.ahead.places[-2]):
-                reason = self._limit(_ROUGHLY)
-                reason = reason or f"no step beyond the last orbit converges ({failure})"
-        return self.path.share_at(-1) >= 1, reason
+            count = 2 if failure or not strides else min(2 * count, _MOST_POINTS)
+            if failure or not strides:
+                length = strides[len(self.path) - before].length if strides else None
+                reason = self._step(length, max_steps)
+        return bool(len(self.path)) and self.path.share_at(-1) >= 1, reason

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchorb.ends.routes import Route
 from torchorb.errors import InputError
 from torchorb.guesses.bogdanov_takens import BogdanovTakens
 from torchorb.studies.branches.charts import Point
@@ -46,6 +47,12 @@ def tail_rates(geometry: Geometry) -> Rates:
         return abs(spectrum.values[leading[0]].real) if is_used else np.nan
 
     return rate(0), rate(1), geometry.neutral_offset(0), geometry.neutral_offset(1)
+
+
+def truncated_rates(route: Route) -> Rates:
+    """The same between waves and cycles, which no branch follows through a change of stability."""
+    first, last = (np.nan if tail.is_neutral else tail.rate for tail in route.tails())
+    return first, last, np.nan, np.nan
 
 
 def longest_step(rates: Sequence[Rates]) -> float:
@@ -89,7 +96,7 @@ def limit(rates: Sequence[Rates], values: np.ndarray) -> Limit | None:
 def at_bogdanov_takens(found: Limit, corrector: Corrector, point: Point) -> Limit | None:
     """The exact point, if a loop is shrinking onto one where the limit was foreseen."""
     route, last, _ = point
-    if len(corrector.free) != 2 or not route.is_loop():
+    if len(corrector.free) != 2 or route.is_truncated or not route.is_loop():
         return None
     try:
         exact = BogdanovTakens.near(route.system, route.origin, (corrector.name, corrector.free[1]))
