@@ -132,7 +132,7 @@ def test_a_search_within_a_subspace_of_a_gradient_flow():
 
 
 def test_mirror_images_that_reach_a_cycle_count_once_also_after_a_stop(tmp_path):
-    """The three members' outcomes are lost, as if the run had stopped just after writing the orbit."""
+    """The outcomes are lost, as if the run had stopped just after writing the orbit."""
     system, settings = (
         torchorb.load_system("lorenz", {"rho": 24.0}),
         torchorb.Settings(free=("rho",)),
