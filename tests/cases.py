@@ -9,6 +9,7 @@ import torchorb
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
+from torchorb.solvers.boundaries.pinned import PinnedEnds
 from torchorb.solvers.iterate import Start, Terms
 from torchorb.solvers.on_elements import OnElements
 from torchorb.solvers.on_rational import OnRational
@@ -94,7 +95,9 @@ def random_problem(name, device=CPU, preconditioner="all", elements=False, free=
     values = torch.tensor([[system.parameters[each] for each in names]] * 2, dtype=torch.float64)
     modes = host.unpack(0.1 * random(2, 21, host.size, seed=seed))
     curves = Curves(modes, resolution, meshes[0].concatenate(meshes), values)
-    return CurveProblem(scheme, names, host.shift_axes), Start(curves, Terms(ones, ones, ones))
+    return CurveProblem(scheme, PinnedEnds(), names, host.shift_axes), Start(
+        curves, Terms(ones, ones, ones)
+    )
 
 
 def ks_defect(orbit):

@@ -25,7 +25,7 @@ def outcomes(problem, guesses, method=None, **options):
     result = run(problem, method or GaussNewton(1.0), Start.concatenate(guesses), RULE, **options)
     return [
         SimpleNamespace(stop=result.stops[i], history=result.history(i), curve=curve)
-        for i, curve in enumerate(result.curves.apart())
+        for i, curve in enumerate(result.found.apart())
     ]
 
 

@@ -68,7 +68,7 @@ def test_steps_run_on_another_device_without_reading_back(name, method, precondi
         state = method.advance(problem, method.start(problem.start(curves)))
     assert state.point.x.device == META
     assert state.point.x.dtype == torch.float64
-    assert problem.curves(state.point).modes.dtype == torch.complex128
+    assert problem.field.unpack(state.point.x).dtype == torch.complex128
 
 
 @pytest.mark.parametrize(("name", "free"), [("ks", "L"), ("lorenz", "rho"), ("kolmogorov", None)])

@@ -15,9 +15,9 @@ from torchorb.ends.cycle_solving import curves_of, loops_of, suit_collocation
 from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.motions import Cycle, Facts
 from torchorb.ends.periodic_problem import EXPLAINED, FLOOR, Closed, PeriodicProblem, problem_key
-from torchorb.ends.segments import mesh_of
 from torchorb.equations.base import VectorField
 from torchorb.meshes.base import on_ladder
+from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.edges import split
 from torchorb.meshes.elements import ElementMesh

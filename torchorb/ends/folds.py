@@ -7,7 +7,7 @@ import torch
 
 from torchorb.ends.equilibrium import Equilibrium, resolve
 from torchorb.ends.routes import Route
-from torchorb.equations.base import System, VectorField
+from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.sensitivity import parameter_scales
 from torchorb.meshes.curves import Curves
 from torchorb.solvers.folds import FoldModel, Folds
@@ -55,10 +55,15 @@ def folds_of(route: Route, free: tuple[str, ...], spared: int = 0) -> Folds | No
     return Folds(tuple(np.array(ends)[is_fold.numpy()].tolist()), tuple(tied))
 
 
-def onto_folds(curves: Curves, field: VectorField, free: tuple[str, ...], folds: Folds) -> Curves:
-    """Curves whose ends are near folds, with ends and tied parameters moved exactly there."""
+def onto_folds(
+    curves: Curves, field: VectorField, free: tuple[str, ...], folds: Folds, others: Free = FIXED
+) -> Curves:
+    """Curves whose ends are near folds, with ends and tied parameters moved exactly there.
+
+    `others` are the parameters in which members differ from the field, but that are not free.
+    """
     given = field.pack(curves.modes[:, [0, -1]])
-    ends, values = folds.settled(field, free, given, curves.values.to(given), 4)
+    ends, values = folds.settled(field, free, given, curves.values.to(given), 4, others)
     is_found = (ends.isfinite().all((1, 2)) & values.isfinite().all(1))[:, None]
     moved = replace(curves, values=values.cpu().where(is_found.cpu(), curves.values))
     return moved.with_ends(field.unpack(ends.where(is_found[..., None], given)).cpu())

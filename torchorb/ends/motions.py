@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torchorb.ends import floquet
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.segments import mesh_of
 from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, spectrum
 from torchorb.ends.splitting import Splitting, splittings
 from torchorb.equations.base import Free, System, VectorField
 from torchorb.equations.frames import group_tangents, in_frame
 from torchorb.equations.sweeps import Sweep
 from torchorb.errors import InputError
+from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU

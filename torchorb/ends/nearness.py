@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.motions import Cycle, Motion
-from torchorb.ends.segments import mesh_of
+from torchorb.meshes.conversion import mesh_of
 from torchorb.spaces.base import Resolved, Space, States
 from torchorb.symmetry.operations import Operation
 

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.motions import Cycle, Facts, sweep_over
-from torchorb.ends.segments import members_that_fit, mesh_of, problem_on
 from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.frames import drift
+from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves
 from torchorb.runtime import autodiff
 from torchorb.runtime.batched import picked
+from torchorb.solvers.boundaries.free import members_that_fit, problem_on
+from torchorb.solvers.boundaries.periodic import Periodic
 from torchorb.solvers.driver import StopRule, run
 from torchorb.solvers.estimate import ErrorEstimate
-from torchorb.solvers.extra_unknowns import end_sections
-from torchorb.solvers.iterate import Iterate, Start, Terms
+from torchorb.solvers.iterate import Iterate, Start, Terms, end_sections
 from torchorb.solvers.methods import GaussNewton
-from torchorb.solvers.periodic import Periodic
 from torchorb.solvers.problem import CurveProblem
 from torchorb.spaces.actions import up_to_shifts
 from torchorb.spaces.base import Space
@@ -132,7 +132,7 @@ class PeriodicProblem:
             method = replace(method, cg_tolerance=1e-4, cg_iterations=6)
         result = run(problem, method, start, rule, members_that_fit(problem, start.curves))
         names = "misfit", "truncation", "gap"
-        return self._closed(result.curves, np.array([result.last[name] for name in names]))
+        return self._closed(result.found, np.array([result.last[name] for name in names]))
 
     def measured(self) -> "Closed":
         """The loops as they are."""

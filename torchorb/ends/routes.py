@@ -121,7 +121,7 @@ class Route:
         quantity would give it.
         """
         first, last = self.counts
-        spare = first.unstable - last.unstable - 1 + free - self._turning_directions
+        spare = first.unstable - last.unstable - 1 + free - self.turning_directions
         if self.is_truncated:  # the phase of a cycle adds to its manifold
             spare, algebraic = spare + bool(self.origin.period), (False, False)
         if algebraic is None:
@@ -130,7 +130,7 @@ class Route:
         return spare + algebraic[0] - max(0, unused[1] - unused[0])
 
     @cached_property
-    def _turning_directions(self) -> int:
+    def turning_directions(self) -> int:
         """How many continuous symmetries fix the origin, but move the orbits that leave it."""
         if not self.origin.resolution:
             return 0

@@ -69,7 +69,9 @@ class BogdanovTakens:
 
     def _model(self, point: np.ndarray, left: np.ndarray, right: np.ndarray) -> FoldModel:
         points = torch.tensor(point).expand(len(left), -1)
-        return FoldModel.between(self.field, self.names, points, *map(torch.tensor, (left, right)))
+        return FoldModel.between(
+            self.field, self.names, points, torch.tensor(left), torch.tensor(right)
+        )
 
     def _equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """f, then the sum and product of the two least eigenvalues; and their derivatives."""

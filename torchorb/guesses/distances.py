@@ -9,9 +9,9 @@ from torch import Tensor
 from torchorb.ends.base import End
 from torchorb.ends.motions import Cycle, Motion, states_at
 from torchorb.ends.recurrences import SHIFT_SAMPLES, copies, features
-from torchorb.ends.segments import mesh_of
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import group_tangents
+from torchorb.meshes.conversion import mesh_of
 
 _PHASES, _PHASES_WITH_SHIFTS, _MOST_PHASES = 192, 48, 1024  # at which a cycle is sampled
 _PAIRS_PER_PASS = 2**21  # of a state and a landmark

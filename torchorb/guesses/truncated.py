@@ -11,10 +11,10 @@ from torch import Tensor
 from torchorb.ends.motions import Cycle, Motion
 from torchorb.ends.nearness import nearest
 from torchorb.ends.routes import Route
-from torchorb.ends.segments import mesh_of
 from torchorb.guesses.base import Guess
 from torchorb.guesses.distances import distances
 from torchorb.guesses.samples import Samples
+from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves, as_real
 from torchorb.meshes.elements import ElementMesh
 from torchorb.spaces.base import Space, States

@@ -14,6 +14,12 @@ from torchorb.meshes.rational import RationalMesh
 _SECTIONS_PER_ELEMENT = 5  # a global series needs fewer nodes for the same accuracy
 
 
+def mesh_of(curves: Curves) -> ElementMesh:
+    """That of curves which are known to lie on elements."""
+    assert isinstance(curves.mesh, ElementMesh)
+    return curves.mesh
+
+
 def cores_of(times: Tensor, x: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """When paths, (batch, count, size), have covered a share of their length, and all but that."""
     travelled = pad(x.diff(dim=1).norm(dim=-1).cumsum(1), (1, 0))

@@ -53,9 +53,17 @@ class Dimensions:
         return self._with_structure(routes, np.array(spare))
 
     def in_reach(self, routes: Sequence[Route]) -> np.ndarray:
-        """The same without leaving the subspace that is solved in, which contains the route's."""
-        room = self._with_structure(routes, self.spare(routes))
+        """The same without leaving the subspace that is solved in, which contains the route's.
+
+        Translations that fix the origin count here, since a solve can move a curve along them.
+        """
+
+        def room_on(some: Sequence[Route]) -> np.ndarray:
+            spare = self._with_structure(some, self.spare(some)).clip(0)
+            return spare + np.array([route.turning_directions for route in some])
+
+        room = room_on(routes)
         if {route.symmetries for route in routes} != {self.batch.symmetries}:
             solved = [route.within(self.batch.symmetries) for route in routes]
-            room = np.maximum(room, self._with_structure(solved, self.spare(solved)))
-        return room.clip(0)
+            room = np.maximum(room, room_on(solved))
+        return room

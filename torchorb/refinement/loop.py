@@ -36,7 +36,6 @@ from torchorb.refinement.results import to_orbits
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Evidence, Phase
 from torchorb.runtime.batched import by_groups, picked
-from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import in_parts
 from torchorb.solvers.driver import READING, Finished, Stop, Watcher, run
 
@@ -172,7 +171,7 @@ class Refiner:
             min(room, self.capacity or room),
             self._watcher(batch),
         )
-        batch = batch.boundary.solved(batch, result.curves)
+        batch = batch.boundary.solved(batch, result.found)
         return batch.with_attempts(_with_histories(batch, result)), result, lost
 
     def _watcher(self, batch: Batch) -> Watcher:
@@ -186,7 +185,7 @@ class Refiner:
 
             def unfinished() -> list[Orbit]:
                 order = members.argsort()
-                curves = now().to(CPU).select(order.tolist())
+                curves = now().select(order.tolist())
                 running = batch.boundary.solved(batch.select(members[order]), curves)
                 outcomes = []
                 for attempt, curve, record in zip(

@@ -12,7 +12,6 @@ from torchorb.ends.equilibrium import linearise
 from torchorb.ends.folds import onto_folds
 from torchorb.ends.routes import Route, routes_through
 from torchorb.equations.base import VectorField, named
-from torchorb.equations.swept import swept
 from torchorb.meshes.base import Shortfall, Tails
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.rational import RationalMesh
@@ -21,6 +20,7 @@ from torchorb.refinement.decide import FLOOR
 from torchorb.refinement.settings import coupled_on_rational
 from torchorb.refinement.state import Attempt, Claim, Phase
 from torchorb.runtime.batched import groups
+from torchorb.solvers.boundaries.pinned import PinnedEnds
 from torchorb.solvers.iterate import Scheme, Start
 from torchorb.solvers.on_elements import OnElements
 from torchorb.solvers.on_rational import OnRational
@@ -109,8 +109,8 @@ class Pinned(Boundary):
         if not may_be_off or (first.claim and any(first.claim.loose)):
             return batch, none
         if first.folds:
-            field = swept(batch.shared.field(None, batch.symmetries), batch.sweep().named())
-            curves = onto_folds(curves, field, batch.free, first.folds)
+            field = batch.shared.field(None, batch.symmetries)
+            curves = onto_folds(curves, field, batch.free, first.folds, batch.sweep().named())
         field, values = batch.field, {**batch.sweep().named(), **named(batch.free, curves.values)}
         free = {name: each.to(field.device).repeat_interleave(2) for name, each in values.items()}
         ends = field.pack(curves.modes[:, [0, -1]]).flatten(0, 1)[:, None]
@@ -122,7 +122,7 @@ class Pinned(Boundary):
         first, field, mesh, settings = batch.first, batch.field, batch.curves.mesh, batch.settings
         is_witness = first.phase == Phase.CONFIRM
         if settings.method == "descent" and not is_witness:
-            return CurveProblem(OnRational(field, 0, sawtooth=False))
+            return CurveProblem(OnRational(field, 0, sawtooth=False), PinnedEnds())
         coupled = field.coarse_size() if settings.preconditioner == "coarse" or is_witness else 0
         # The pseudo-arclength condition is one on the nodes, which must then keep their times.
         stretches = coupled == field.size and not is_witness and first.tangent is None
@@ -132,7 +132,7 @@ class Pinned(Boundary):
             coupled = coupled and coupled_on_rational(field, mesh.sections)
             is_stiff = 0 < coupled < field.size and bool(has_stiff_rest(field, mesh).all())
             scheme = OnRational(field, coupled, is_stiff, sawtooth=first.phase != Phase.POLISH)
-        return CurveProblem(scheme, settings.free, field.shift_axes, first.folds)
+        return CurveProblem(scheme, PinnedEnds(first.folds), settings.free, field.shift_axes)
 
     def with_conditions(self, batch: Batch, start: Start) -> Start:
         if (claim := batch.first.claim) is None or not any(claim.loose):

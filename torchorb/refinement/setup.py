@@ -25,9 +25,9 @@ from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.truncated import TRUNCATED
 from torchorb.runtime.batched import by_groups, groups, per_member, picked
-from torchorb.solvers.driver import StopRule
+from torchorb.solvers.driver import Method, StopRule
 from torchorb.solvers.iterate import PseudoArclength, Start, Terms
-from torchorb.solvers.methods import BOLD_SLACK, Descent, GaussNewton, Method, Newton
+from torchorb.solvers.methods import BOLD_SLACK, Descent, GaussNewton, Newton
 from torchorb.solvers.on_elements import OnElements
 from torchorb.solvers.problem import CurveProblem
 

@@ -11,24 +11,26 @@ from torch.nn.functional import pad
 
 from torchorb.linalg.cg import conjugate_gradients
 from torchorb.refinement.soft_directions import applied, orthonormal
+from torchorb.solvers.boundaries.free import elements_of
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.on_elements import SMOOTH_TERMS
-from torchorb.solvers.segments import SegmentProblem, elements_of
+from torchorb.solvers.problem import CurveProblem
 
 _DAMPING = 1e-10  # keeps the normal equations definite within a family of orbits
 _ROUNDS = 5  # of power iteration, each of which gains a factor of ten on the mesh's own misfit
 _KEPT = 0.5  # of a forcing: about 1 for an obstruction, and 0.1 for what the mesh cannot follow
 
 
-def are_transversal(problem: SegmentProblem, point: Iterate, masks: Tensor, allowed: int) -> Tensor:
+def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowed: int) -> Tensor:
     """For each member, whether it has no more obstructions than conserved quantities bring.
 
     Power iteration finds the smooth forcings that least squares leaves alone, in the coordinates
     that the (batch, size) masks keep.
     """
     model, maps = problem.linear(point, torch.full_like(point.cost, _DAMPING))
-    mesh, count, width = elements_of(point), point.residual[0].numel(), problem.rows(point).shape[1]
-    low = mesh.rule.modal[:, :SMOOTH_TERMS]
+    assert maps is not None and point.end_residual is not None
+    mesh, count = elements_of(point), point.residual[0].numel()
+    low, width = mesh.rule.modal[:, :SMOOTH_TERMS], count + point.end_residual.shape[1]
 
     def smooth(block: Tensor) -> Tensor:
         inner = block[..., :count].unflatten(2, (mesh.elements, -1, masks.shape[1]))

@@ -19,7 +19,6 @@ from torchorb.ends import motions
 from torchorb.ends.closing import corrected, parameter_slopes
 from torchorb.ends.motions import Motion
 from torchorb.ends.routes import Route
-from torchorb.ends.segments import problem_on
 from torchorb.ends.tails import ends_of, lengthened
 from torchorb.equations.base import VectorField
 from torchorb.meshes.base import Shortfall
@@ -31,10 +30,10 @@ from torchorb.refinement.orbit import EndRecord
 from torchorb.refinement.state import Attempt, Evidence
 from torchorb.refinement.transversality import are_transversal
 from torchorb.runtime.batched import by_groups, groups, picked
+from torchorb.solvers.boundaries.free import problem_on
+from torchorb.solvers.boundaries.projection import SQUARED_CUT, Projection
 from torchorb.solvers.iterate import Iterate, Start
 from torchorb.solvers.problem import CurveProblem
-from torchorb.solvers.projection import SQUARED_CUT, Projection
-from torchorb.solvers.segments import SegmentProblem
 from torchorb.spaces.base import States, stacked
 
 _NUDGE = 1e-6  # of a parameter's scale, for the difference quotient of an end
@@ -251,7 +250,6 @@ class Truncated(Boundary):
         return by_groups(zip(shapes, np.any(is_short, axis=1), strict=True), longer)
 
     def are_transversal(self, batch: Batch, problem: CurveProblem, point: Iterate) -> np.ndarray:
-        assert isinstance(problem, SegmentProblem)
         masks, allowed = _forced_coordinates(batch, point), _conserved_counts(batch.routes)
 
         def check(members: list[int]) -> list[bool]:

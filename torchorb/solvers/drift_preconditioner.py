@@ -21,8 +21,8 @@ from torchorb.meshes.curves import progress
 from torchorb.meshes.rational import RationalMesh
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import per_member
+from torchorb.solvers.bordering import LEAST_CURVATURE
 from torchorb.solvers.drift import Drift, amounts_of, combined, dual_basis
-from torchorb.solvers.extra_unknowns import LEAST_CURVATURE
 from torchorb.solvers.levenberg import Model
 
 _TAIL_SECTIONS = 32  # at each end; further in, intervals are shorter than the slowest modes' times

@@ -1,26 +1,51 @@
 """Runs a method on a pool of members: finished ones leave and waiting ones take their places."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchorb.meshes.curves import Curves
-from torchorb.runtime.devices import CPU
+from torchorb.runtime.batched import Batched
 from torchorb.runtime.memory import is_out_of_memory
 from torchorb.runtime.threads import threads_for
-from torchorb.solvers.iterate import Start
-from torchorb.solvers.methods import Method
-from torchorb.solvers.problem import CurveProblem
 
 _COLUMNS = "iteration J J_arc misfit truncation cut arc_length cost step effort promise gap"
 READING = np.dtype([(name, float) for name in _COLUMNS.split()])
-"""One look at one member; see `CurveProblem.measures` and `Method.controls`."""
+"""One look at one member; see `Problem.measures` and `Method.controls`."""
+
+
+class Problem(Protocol):
+    """Its starts, points and results are `Batched` records."""
+
+    def start(self, start: Any) -> Any: ...
+
+    def measures(self, point: Any) -> Tensor:
+        """The columns of `READING` from J to the root of the cost: (batch, 7)."""
+
+    def found(self, point: Any) -> Any: ...
+
+    def work(self, point: Any) -> int:
+        """About how many values the largest tensor of a step holds."""
+
+
+class Method(Protocol):
+    """Its states are `Batched` records, with the problem's present `point`."""
+
+    @property
+    def interval(self) -> int:
+        """Steps between two looks at the batch from the host."""
+
+    def start(self, point: Any) -> Any: ...
+
+    def advance(self, problem: Any, state: Any) -> Any: ...
+
+    def controls(self, problem: Any, state: Any) -> Tensor:
+        """Step size or damping, effort (τ or CG iterations), promise and gap: (batch, 4)."""
 
 
 class Stop(IntEnum):
@@ -53,6 +78,8 @@ class StopRule:
     patience: int = 10
     progress: float = 0.01
     """A member stalls when its cost falls by less than this share in `patience` checks."""
+    least_promise: float = 1e-5
+    """Or at once, when its linear model expects to remove less than this share of the cost."""
 
     def __call__(self, now: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """The ledger's `cost` is that at the last `patience` checks, oldest first."""
@@ -75,7 +102,7 @@ class StopRule:
             (now["misfit"] <= misfit) & (now["gap"] <= gap) & (now["J_arc"] <= self.J_arc),
             ((now["misfit"] <= share * now["truncation"]) & (now["misfit"] < 0.05)) | has_landed,
             (now["cost"] > (1 - self.progress) * recent[:, 0])
-            | (now["promise"] < 1e-5)
+            | (now["promise"] < self.least_promise)
             | (is_cut_short & (now["cost"] > 0.7 * recent[:, -3:][:, 0]))
             | ((now["gap"] < self.least_gap) & (now["cost"] > 0.5 * recent[:, -1])),
             now["iteration"] >= iterations,
@@ -87,8 +114,8 @@ class StopRule:
 class Finished:
     """A batch after a run, in the order of its starts."""
 
-    curves: Curves
-    """On the host."""
+    found: Any
+    """See `Problem.found`."""
     stops: np.ndarray
     """Each member's `Stop`."""
     readings: np.ndarray
@@ -104,14 +131,14 @@ class Finished:
         return self.readings[self.bounds[member] : self.bounds[member + 1]]
 
 
-Watcher = Callable[[np.ndarray, np.ndarray, Callable[[], Curves]], None]
-"""Called at each check with the members' numbers, their readings and a way to get their curves."""
+Watcher = Callable[[np.ndarray, np.ndarray, Callable[[], Any]], None]
+"""Called at each check with the members' numbers, their readings and a way to get their results."""
 
 
 class _Pool:
     """The members on the device, and what the host remembers of each."""
 
-    def __init__(self, problem: CurveProblem, method: Method, patience: int) -> None:
+    def __init__(self, problem: Problem, method: Method, patience: int) -> None:
         self.problem, self.method = problem, method
         self.state: Any = None
         fields = [
@@ -127,7 +154,7 @@ class _Pool:
         table = torch.cat(parts, dim=1).cpu().numpy()  # host read
         return np.column_stack([iterations, table]).view(READING)[:, 0]
 
-    def add(self, members: np.ndarray, starts: Start) -> np.ndarray:
+    def add(self, members: np.ndarray, starts: Batched) -> np.ndarray:
         state = self.method.start(self.problem.start(starts))
         entries = np.zeros(len(members), self.ledger.dtype)
         readings = self.read(state, entries["iteration"])
@@ -141,9 +168,7 @@ class _Pool:
         return readings
 
     def advance(self) -> np.ndarray:
-        field, (members, sections, _) = self.problem.field, self.state.point.x.shape
-        width = max(math.prod(field.space.shape), self.problem.scheme.coupled**2 // 4)
-        with threads_for(members * sections * width):
+        with threads_for(self.problem.work(self.state.point)):
             state = self.method.advance(self.problem, self.state)
             readings = self.read(state, self.ledger["iteration"] + self.method.interval)
         self.state, self.ledger["iteration"] = state, readings["iteration"]
@@ -154,9 +179,9 @@ class _Pool:
 
 
 def run(
-    problem: CurveProblem,
+    problem: Problem,
     method: Method,
-    starts: Start,
+    starts: Batched,
     rule: StopRule,
     capacity: int | None = None,
     watcher: Watcher | None = None,
@@ -169,7 +194,7 @@ def run(
     capacity, waiting, stops = capacity or count, np.arange(count), np.zeros(count, int)
     checks: list[tuple[np.ndarray, np.ndarray]] = []
     joined = np.zeros(count, int)
-    done: list[tuple[np.ndarray, Curves]] = []
+    done: list[tuple[np.ndarray, Batched]] = []
     while len(waiting) or len(pool.ledger):
         members = waiting[: capacity - len(pool.ledger)]
         try:
@@ -190,31 +215,30 @@ def run(
         ledger, point = pool.ledger, pool.state.point
         checks.append((ledger["member"].copy(), readings))
         if watcher:
-            watcher(ledger["member"], readings, partial(problem.curves, point))
+            watcher(ledger["member"], readings, partial(problem.found, point))
         stops[ledger["member"]] = now = rule(readings, ledger)
         ledger["cost"] = np.column_stack([ledger["cost"][:, 1:], readings["cost"]])
         if now.all():
-            done.append((ledger["member"], problem.curves(point).to(CPU)))
+            done.append((ledger["member"], problem.found(point)))
             pool.ledger = ledger[:0]
         elif len(rows := np.flatnonzero(now)):
-            curves = problem.curves(point.select(rows.tolist())).to(CPU)
-            done.append((ledger["member"][rows], curves))
+            done.append((ledger["member"][rows], problem.found(point.select(rows.tolist()))))
             pool.keep(np.flatnonzero(now == Stop.RUNNING))
     return _in_order(done, stops, checks, joined)
 
 
 def _in_order(
-    done: list[tuple[np.ndarray, Curves]],
+    done: list[tuple[np.ndarray, Batched]],
     stops: np.ndarray,
     checks: list[tuple[np.ndarray, np.ndarray]],
     joined: np.ndarray,
 ) -> Finished:
     """Readings from before the check at which a member last `joined` are left out."""
-    curves = Curves.concatenate([part for _, part in done])
+    found = done[0][1].concatenate([part for _, part in done])
     if len(stops) > 1:
-        curves = curves.select(np.concatenate([members for members, _ in done]).argsort().tolist())
+        found = found.select(np.concatenate([members for members, _ in done]).argsort().tolist())
     members, readings = (np.concatenate(parts) for parts in zip(*checks, strict=True))
     numbers = np.repeat(np.arange(len(checks)), [len(each) for each, _ in checks])
     kept = np.flatnonzero(numbers >= joined[members])
     kept = kept[members[kept].argsort(kind="stable")]
-    return Finished(curves, stops, readings[kept], np.r_[0, np.bincount(members[kept]).cumsum()])
+    return Finished(found, stops, readings[kept], np.r_[0, np.bincount(members[kept]).cumsum()])

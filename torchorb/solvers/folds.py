@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import VectorField, named
+from torchorb.equations.base import FIXED, Free, VectorField, named
 from torchorb.runtime import autodiff
 
 
@@ -26,22 +26,34 @@ class FoldModel(NamedTuple):
 
     @classmethod
     def at(
-        cls, field: VectorField, free: tuple[str, ...], x: Tensor, values: Tensor
+        cls,
+        field: VectorField,
+        free: tuple[str, ...],
+        x: Tensor,
+        values: Tensor,
+        given: Free = FIXED,
     ) -> "FoldModel":
-        blocks = field.jacobian(x[:, None], field.size, named(free, values))[:, 0]
+        """`given` holds any other parameters in which the states differ."""
+        blocks = field.jacobian(x[:, None], field.size, {**given, **named(free, values)})[:, 0]
         # The eigenvalue nearest zero is the same in any units, unlike the least singular value.
         left, right = (_nearest_null(each.nan_to_num(0, 0, 0)) for each in (blocks.mT, blocks))
-        return cls.between(field, free, torch.cat([x, values], dim=1), left, right)
+        return cls.between(field, free, torch.cat([x, values], dim=1), left, right, given)
 
     @classmethod
     def between(
-        cls, field: VectorField, free: tuple[str, ...], points: Tensor, left: Tensor, right: Tensor
+        cls,
+        field: VectorField,
+        free: tuple[str, ...],
+        points: Tensor,
+        left: Tensor,
+        right: Tensor,
+        given: Free = FIXED,
     ) -> "FoldModel":
         """For any vectors ψ and φ, at rows that hold a state and then the parameters."""
 
         def equations(both: Tensor) -> Tensor:
             at = both[:, None, : field.size]
-            f = field.rhs(at, named(free, both[:, field.size :]))
+            f = field.rhs(at, {**given, **named(free, both[:, field.size :])})
             pulled = autodiff.gradient((f[:, 0] * left).sum(), at)[:, 0]
             return torch.cat([f[:, 0], (pulled * right).sum(1, keepdim=True)], dim=1)
 
@@ -76,10 +88,11 @@ class Folds:
     """The numbers of the free parameters that follow from the rest; one serves a loop's ends."""
 
     def _model(
-        self, field: VectorField, free: tuple[str, ...], ends: Tensor, values: Tensor
+        self, field: VectorField, free: tuple[str, ...], ends: Tensor, values: Tensor, given: Free
     ) -> FoldModel:
-        x = ends[:, self.ends].flatten(0, 1)
-        return FoldModel.at(field, free, x, values.repeat_interleave(len(self.ends), 0))
+        x, count = ends[:, self.ends].flatten(0, 1), len(self.ends)
+        given = {name: each.repeat_interleave(count) for name, each in given.items()}
+        return FoldModel.at(field, free, x, values.repeat_interleave(count, 0), given)
 
     def _cancelling(self, model: FoldModel, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Changes of the values (batch, free, columns), and ends (batch, columns, 2, size)."""
@@ -95,22 +108,33 @@ class Folds:
         return changes, moves.movedim(-1, 1)
 
     def settled(
-        self, field: VectorField, free: tuple[str, ...], ends: Tensor, values: Tensor, steps: int
+        self,
+        field: VectorField,
+        free: tuple[str, ...],
+        ends: Tensor,
+        values: Tensor,
+        steps: int,
+        given: Free = FIXED,
     ) -> tuple[Tensor, Tensor]:
         """Ends (batch, 2, size) and values (batch, free) after Newton steps onto the folds."""
         for _ in range(steps):
-            model = self._model(field, free, ends, values)
+            model = self._model(field, free, ends, values, given)
             changes, moves = self._cancelling(model, model.residual[..., None])
             ends, values = ends + moves[:, 0], values + changes[..., 0]
         return ends, values
 
     def tangents(
-        self, field: VectorField, free: tuple[str, ...], ends: Tensor, values: Tensor
+        self,
+        field: VectorField,
+        free: tuple[str, ...],
+        ends: Tensor,
+        values: Tensor,
+        given: Free = FIXED,
     ) -> tuple[Tensor, Tensor]:
         """For a unit change of each parameter, those of all (batch, free, free), column by column,
         and those of the folds (batch, free, 2, size). Both are zero for a tied parameter.
         """
-        model = self._model(field, free, ends, values)
+        model = self._model(field, free, ends, values, given)
         changes, moves = self._cancelling(model, model.in_parameters)
         is_loose = values.new_tensor([index not in self.tied for index in range(len(free))])
         return (changes + torch.diag(is_loose)) * is_loose, moves * is_loose[:, None, None]

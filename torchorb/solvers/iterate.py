@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchorb.equations.base import Free, VectorField
+from torchorb.equations.base import FIXED, Free, VectorField
 from torchorb.equations.sweeps import Sweep
 from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import inverse_root
@@ -78,6 +78,10 @@ class Terms(Batched):
     sweep: Sweep | None = None
     conditions: Conditions | None = None
 
+    def given(self) -> Free:
+        """The parameters that are each member's own, but are not solved for."""
+        return self.sweep.named() if self.sweep else FIXED
+
 
 @dataclass(frozen=True)
 class Start(Batched):
@@ -103,7 +107,7 @@ class Iterate(Batched):
     velocity: Tensor
     residual: Tensor
     end_residual: Tensor | None
-    """f at the ends, (batch, 2, size), where they move."""
+    """That of the boundary conditions, where it can change; see `Ends.residual`."""
     cost: Tensor
 
     def balanced(self, field: Tensor) -> Tensor:
@@ -115,6 +119,11 @@ class Iterate(Batched):
     def extent(self) -> Tensor:
         """The greatest distance from the origin, in the curve's own units."""
         return torch.linalg.vector_norm(self.balanced(self.x - self.x[:, :1]), dim=-1).amax(1)
+
+
+def end_sections(x: Tensor) -> Tensor:
+    """A view of the first and the last of (batch, sections, ...) states."""
+    return x[:, :: x.shape[1] - 1]
 
 
 class Jacobian(NamedTuple):

@@ -1,12 +1,12 @@
 """The ways to deform curves. Each advances a batch by one check interval."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchorb.runtime.batched import Batched, per_member
+from torchorb.solvers.boundaries.pinned import displaced
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt
 from torchorb.solvers.on_rational import OnRational, curve_linearization, rational_mesh
@@ -19,21 +19,6 @@ _RATIONAL_SHARE = 1e-3
 """Of a cautious step's damping. The rational grid's preconditioner takes a family's directions for
 stiffer than they are, so CG stops before it slides along them. Damping them in full would only add
 outlying eigenvalues, each of which costs dozens of iterations."""
-
-
-class Method(Protocol):
-    """States are `Batched` records with the current curves in `point`."""
-
-    @property
-    def interval(self) -> int:
-        """Steps between two looks at the batch from the host."""
-
-    def start(self, point: Iterate) -> Any: ...
-
-    def advance(self, problem: CurveProblem, state: Any) -> Any: ...
-
-    def controls(self, problem: CurveProblem, state: Any) -> Tensor:
-        """Step size or damping, effort (τ or CG iterations), promise and gap: (batch, 4)."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +102,7 @@ class Descent:
             linear = curve_linearization(mesh, problem.jacobian(point).along)
             implicit = diagonal_in_space(mesh.grid, mesh.scale, stiffness + per_member(1 / step))
             weighted = point.balanced(point.residual) * mesh.grid.root_weights
-            x = problem.displaced(point, -implicit(linear.adjoint(weighted)))
+            x = displaced(problem.scheme, point, -implicit(linear.adjoint(weighted)))
             trial = problem.evaluate(point, x, point.values)
             better = trial.cost <= point.cost
             point, tau = trial.where(better, point), tau + step * better

@@ -1,59 +1,108 @@
-"""The least-squares problem for a batch of curves, on any mesh."""
+"""The least-squares problem for a batch of curves, on any mesh and with any kind of ends."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchorb.equations.base import Free, VectorField, named
-from torchorb.equations.swept import swept
+from torchorb.linalg.cg import Operator
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import squared_norm
-from torchorb.solvers.drift import Drift
-from torchorb.solvers.drift_preconditioner import DriftCorrections
-from torchorb.solvers.extra_unknowns import (
-    ExtraUnknowns,
-    bordered,
-    bordered_rows,
-    end_sections,
-)
-from torchorb.solvers.folds import Folds
-from torchorb.solvers.iterate import (
-    Equations,
-    Iterate,
-    Jacobian,
-    Scheme,
-    Start,
-    Terms,
-    by_blocks,
-)
+from torchorb.runtime.devices import CPU
+from torchorb.solvers.bordering import bordered, bordered_rows
+from torchorb.solvers.iterate import Iterate, Jacobian, Scheme, Start, Terms, by_blocks
 from torchorb.solvers.levenberg import Model
-from torchorb.solvers.on_rational import OnRational
+
+_NO_EFFECT = 1e-12  # of a curve's extent: an unknown that changes its residual less is held
+
+
+class Unknowns(NamedTuple):
+    """The P unknowns beside the nodes, such as free parameters, shifts and durations."""
+
+    columns: Tensor
+    """The change of the weighted residual with each: (batch, P, rows)."""
+    moved: Callable[[Tensor, Tensor], Iterate]
+    """The point after a flat step of the nodes and (batch, P) changes."""
+    along_arclength: tuple[Tensor, Tensor] | None
+    """The gradient of any pseudo-arclength condition, in the step and in the changes."""
+    latent: Tensor | float = 0.0
+    """The square of what each column could gain, were the curve somewhat different."""
+    relief: Tensor | float = 0.0
+    """The share of the damping that each is spared."""
+    completed: Callable[[Model, Tensor, Tensor, Tensor], Model] | None = None
+    """Amends the whole model, given the unknowns' units, their shares of the damping, and |L|."""
+
+
+class Linearised(NamedTuple):
+    """A problem near one point. L takes flat steps of the nodes to flat weighted residuals."""
+
+    model: Model
+    """With the nodes as its only unknowns."""
+    rows: Tensor
+    rows_at: Callable[[Iterate], Tensor] | None
+    """The same at another point, if poor steps are to be corrected."""
+    pull_back: Operator
+    """Lᵀ; and `tangent` is L, where that is at hand."""
+    tangent: Operator | None = None
+    unknowns: Unknowns | None = None
+
+
+class Ends(ABC):
+    """How the first and last state of each curve enter the problem."""
+
+    def prepared(self, terms: Terms, units: Tensor) -> Terms:
+        """For states in (batch, 1, size) units."""
+        return terms
+
+    @abstractmethod
+    def residual(self, problem: "CurveProblem", point: Iterate) -> Tensor | None:
+        """That of the boundary conditions; None if no step can change it."""
+
+    @abstractmethod
+    def rows(self, scheme: Scheme, point: Iterate, residual: Tensor) -> Tensor:
+        """Its weighted form, whose squares add to the cost."""
+
+    @abstractmethod
+    def gap(self, point: Iterate, residual: Tensor) -> Tensor:
+        """The distance that it amounts to, in the curve's units."""
+
+    def misfit(self, scheme: Scheme, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+        """See `Scheme.misfit`."""
+        return scheme.misfit(point)
+
+    @abstractmethod
+    def linearised(
+        self, problem: "CurveProblem", point: Iterate, jacobian: Jacobian, damping: Tensor
+    ) -> Linearised:
+        """`damping` is relative to the scheme's unit."""
 
 
 @dataclass(frozen=True)
 class CurveProblem:
-    """Minimise a scheme's cost over the inner nodes and any extra unknowns.
+    """Minimise a scheme's cost, and that of the boundary conditions, over the nodes and any further
+    unknowns. A curve's `values` begin with its free parameters.
 
     Nothing is shared between members, so none depends on the others in its batch.
     """
 
     scheme: Scheme
+    ends: Ends
     free: tuple[str, ...] = ()
     shift_axes: tuple[int, ...] = ()
-    folds: Folds | None = None
 
     @property
     def field(self) -> VectorField:
         return self.scheme.field
 
-    def named(self, values: Tensor, terms: Terms | None = None) -> Free:
+    def named(self, values: Tensor, terms: Terms) -> Free:
         """The free parameters, and any others that are each member's own."""
-        given = terms.sweep.named() if terms and terms.sweep else {}
-        return {**given, **named(self.free, values)}
+        return {**terms.given(), **named(self.free, values[:, : len(self.free)])}
 
     def start(self, start: Start) -> Iterate:
         start = start.to(self.field.device)
@@ -61,34 +110,40 @@ class CurveProblem:
         free = self.named(curves.values, terms)
         x = self.field.pack(curves.modes)
         units = self.field.units(x, terms.time_scale, free)
+        terms = self.ends.prepared(terms, torch.ones_like(x[:, :1]) if units is None else units)
         point = Iterate(
             x, curves.mesh, curves.values, terms, units, None, x, x, x, None, x[:, 0, 0]
         )
-        point = self._sampled(point, x, curves.values)
+        point = self.sampled(point, x, curves.values)
         softening = self.scheme.softening(point, lambda: self.jacobian(point), free)
-        return self._weighed(replace(point, softening=softening))
+        return self.weighed(replace(point, softening=softening))
 
-    def curves(self, point: Iterate) -> Curves:
+    def found(self, point: Iterate) -> Curves:
+        """On the host."""
         modes = self.field.unpack(point.x)
-        return Curves(modes, self.field.space.resolution, point.mesh, point.values)
+        return Curves(modes, self.field.space.resolution, point.mesh, point.values).to(CPU)
 
-    def _sampled(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
+    def work(self, point: Iterate) -> int:
+        """About how many values the largest tensor of a step holds."""
+        width = max(math.prod(self.field.space.shape), self.scheme.coupled**2 // 4)
+        return point.x.shape[0] * point.x.shape[1] * width
+
+    def sampled(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
+        """Other curves and parameters on the point's mesh, with their residual but not its cost."""
         free, (states, velocity) = self.named(values, point.terms), point.mesh.sample(x)
-        ends_move = self.free or point.terms.slides is not None
-        return replace(
-            point,
-            x=x,
-            values=values,
-            states=states,
-            velocity=velocity,
-            residual=self.field.rhs(states, free) - velocity,
-            end_residual=self.field.rhs(end_sections(x), free) if ends_move else None,
+        residual = self.field.rhs(states, free) - velocity
+        point = replace(
+            point, x=x, values=values, states=states, velocity=velocity, residual=residual
         )
+        if (at_ends := self.ends.residual(self, point)) is None:
+            return point
+        return replace(point, end_residual=at_ends)
 
-    def _weighed(self, point: Iterate) -> Iterate:
+    def weighed(self, point: Iterate) -> Iterate:
+        """With its cost."""
         cost = squared_norm(self.scheme.weigh(point, point.x, point.residual))
-        if point.end_residual is not None:  # refuses a step that loses an equilibrium
-            cost = cost + squared_norm(self.scheme.weigh_ends(point, point.end_residual))
+        if point.end_residual is not None:
+            cost = cost + squared_norm(self.ends.rows(self.scheme, point, point.end_residual))
         if arclength := point.terms.arclength:
             gap = arclength.of(point.x, point.values) - arclength.level
             cost = cost + self.scheme.damping_unit(point) * gap**2
@@ -96,7 +151,7 @@ class CurveProblem:
 
     def evaluate(self, point: Iterate, x: Tensor, values: Tensor) -> Iterate:
         """Other curves and parameters, with the mesh and the weights of `point`."""
-        return self._weighed(self._sampled(point, x, values))
+        return self.weighed(self.sampled(point, x, values))
 
     def blocks(self, point: Iterate, states: Tensor, rows: int) -> Tensor:
         """A at the states, in the point's units: (batch, states, rows, coupled)."""
@@ -127,142 +182,79 @@ class CurveProblem:
         free = self.named(point.values, point.terms)
         return point.balanced(self.field.rhs(point.x[:, 1:-1], free))
 
-    def displaced(self, point: Iterate, step: Tensor, drift: Drift | None = None) -> Tensor:
-        """The curves after a flat step of their inner nodes."""
-        change = step.view(len(point), -1, self.field.size) / self.scheme.node_weights(point)
-        if drift:
-            return drift.displaced(change)
-        return point.x + pad(point.plain(change), (0, 0, 1, 1))
-
     def model(self, point: Iterate, damping: Tensor) -> Model:
         """`damping` is relative to the scheme's unit."""
-        scheme, free, jacobian = (
-            self.scheme,
-            self.named(point.values, point.terms),
-            self.jacobian(point),
+        return self.linear(point, damping)[0]
+
+    def linear(self, point: Iterate, damping: Tensor) -> tuple[Model, Linearization | None]:
+        """The model; and the map from its steps to flat weighted residuals, if that is at hand."""
+        free, jacobian = self.named(point.values, point.terms), self.jacobian(point)
+        softening = self.scheme.softening(point, lambda: jacobian, free)
+        if softening is not point.softening:
+            point = self.weighed(replace(point, softening=softening))
+        near = self.ends.linearised(self, point, jacobian, damping)
+        model, pull_back, tangent = near.model, near.pull_back, near.tangent
+        if near.unknowns:
+            model, pull_back, tangent = self._bordered(near, near.unknowns)
+        if (rows_at := near.rows_at) and point.terms.arclength is None:
+            model = model._replace(downhill_at=lambda other: -pull_back(rows_at(other)))
+        return model, Linearization(tangent, pull_back) if tangent else None
+
+    def _bordered(
+        self, near: Linearised, unknowns: Unknowns
+    ) -> tuple[Model, Operator, Operator | None]:
+        """The model, Lᵀ and L with the further unknowns after the nodes.
+
+        Their units are such that a unit step changes the residual as much as one of the nodes does.
+        """
+        interior, point = near.model, near.model.point
+        rate, count = self.scheme.damping_unit(point).sqrt()[:, None], unknowns.columns.shape[1]
+        norms = (unknowns.columns.square().sum(-1) + unknowns.latent).sqrt() / rate
+        units = torch.where(norms > _NO_EFFECT * point.extent()[:, None], 1 / norms, 0)
+        columns, shares = (
+            unknowns.columns * units[..., None],
+            torch.ones_like(units) - unknowns.relief,
         )
-        if (softening := scheme.softening(point, lambda: jacobian, free)) is not point.softening:
-            point = self._weighed(replace(point, softening=softening))
-        relative, damping, corrections = damping, damping * scheme.damping_unit(point), None
-        if self.shift_axes and isinstance(scheme, OnRational) and scheme.resolves_drift:
-            drift = Drift.at(point, self.field, self.shift_axes, relative)
-            equations, corrections = scheme.drifting_equations(
-                point, jacobian, damping, free, drift
-            )
-        else:
-            equations = scheme.equations(point, jacobian, damping, free)
-        whole = scheme.weigh(point, point.x, point.residual)
-        rows = equations.project(whole)
-
-        def moved(x: Tensor, values: Tensor) -> Iterate:
-            return self._weighed(scheme.retimed(self._sampled(point, x, values), damping))
-
-        def downhill_at(other: Iterate) -> Tensor:
-            return -equations.pull_back(scheme.weigh(point, other.x, other.residual))
-
-        interior = Model(
-            point,
-            damping,
-            -equations.pull_back(rows),
-            equations.normal,
-            equations.precondition,
-            lambda z: moved(self.displaced(point, z), point.values),
-            0.0 if rows is whole else squared_norm(whole) - squared_norm(rows),
-            downhill_at if scheme.corrects_steps and not point.terms.arclength else None,
-            equations.rows,
-        )
-        if not self.free and not self.shift_axes and point.terms.slides is None:
-            return interior
-        return self._with_extras(interior, jacobian, equations, rows, moved, corrections)
-
-    def _with_extras(
-        self,
-        interior: Model,
-        jacobian: Jacobian,
-        equations: Equations,
-        rows: Tensor,
-        evaluate: Callable[[Tensor, Tensor], Iterate],
-        corrections: DriftCorrections | None,
-    ) -> Model:
-        point, scheme = interior.point, self.scheme
-        drift = corrections.drift if corrections else None
-        field = swept(self.field, point.terms.sweep.named() if point.terms.sweep else {})
-        extras = ExtraUnknowns(field, self.free, self.shift_axes, point, self.folds)
-        columns = []
-        for index, lift in enumerate(extras.lifts):
-            values, slopes = point.mesh.sample(lift)
-            change = (
-                point.plain(jacobian.along.tangent(point.balanced(values).contiguous())) - slopes
-            )
-            if index < len(extras.forcings):
-                change = change + extras.forcings[index]
-            columns.append(equations.project(scheme.weigh(point, lift, change)))
-        # In these units a unit step changes the residual as much as one in the curve does.
-        stacked, rate = torch.stack(columns, dim=1).flatten(2), scheme.damping_unit(point).sqrt()
-        squares = stacked.square().sum(-1)
-        for index, latent in enumerate(extras.latent_forcings):
-            squares[:, index] += squared_norm(scheme.weigh(point, 0 * point.x, latent))
-        norms = squares.sqrt() / rate[:, None]
-        units = torch.where(norms > 1e-12 * point.extent()[:, None], 1 / norms, 0)
-        stacked = stacked * units[..., None]
-        cross = torch.stack([equations.pull_back(column) for column in columns], dim=1)
-        count = len(columns)
-
-        def moved(z: Tensor) -> Iterate:
-            x = self.displaced(point, z[:, :-count].contiguous(), drift)
-            return evaluate(*extras.moved(x, z[:, -count:] * units))
-
         arclength_row = None
-        if arclength := point.terms.arclength:
-            border = torch.stack([(arclength.along * lift).sum((1, 2)) for lift in extras.lifts], 1)
-            along_values = (arclength.along_values[:, None] @ extras.directions)[:, 0]
-            border = border + pad(along_values, (0, count - len(self.free)))
-            inner = point.plain(arclength.along[:, 1:-1]) / scheme.node_weights(point)
+        if (arclength := point.terms.arclength) and unknowns.along_arclength:
+            inner, border = unknowns.along_arclength
             gap = arclength.of(point.x, point.values) - arclength.level
-            gradient = torch.cat([inner.flatten(1), border * units], dim=1)
-            arclength_row = gradient * rate[:, None], (gap * rate)[:, None]
-        idle = (units == 0).to(units.dtype)
-        shares = torch.ones_like(units)  # of the damping
-        if drift:  # a shift of the destination is the drift of the last section
-            shares[:, -len(drift.axes) :] -= drift.relief[:, None]
-        if inner_downhill := interior.downhill_at:
-
-            def downhill_at(other: Iterate) -> Tensor:
-                flat = scheme.weigh(point, other.x, other.residual).flatten(1)
-                return torch.cat([inner_downhill(other), -(stacked @ flat[..., None])[..., 0]], 1)
-
-            interior = interior._replace(downhill_at=downhill_at)
+            arclength_row = torch.cat([inner, border * units], dim=1) * rate, gap[:, None] * rate
         if interior.rows:
-            interior = interior._replace(
-                rows=bordered_rows(interior.rows, stacked, rate, arclength_row)
-            )
+            rows = bordered_rows(interior.rows, columns, rate[:, 0], arclength_row)
+            interior = interior._replace(rows=rows)
         model = bordered(
             interior,
-            cross * units[..., None],
-            stacked @ stacked.mT + torch.diag_embed(interior.damping[:, None] * shares + idle),
-            -(stacked @ rows.flatten(1)[..., None])[..., 0],
-            moved,
+            torch.stack([near.pull_back(column) for column in columns.unbind(1)], dim=1),
+            columns @ columns.mT
+            + torch.diag_embed(interior.damping[:, None] * shares + (units == 0)),
+            -(columns @ near.rows[..., None])[..., 0],
+            lambda z: unknowns.moved(z[:, :-count].contiguous(), z[:, -count:] * units),
             arclength_row,
         )
-        return corrections.completed(model, units, shares, rate) if corrections else model
+        if unknowns.completed:
+            model = unknowns.completed(model, units, shares, rate[:, 0])
+
+        def pull_back(rows: Tensor) -> Tensor:
+            return torch.cat([near.pull_back(rows), (columns @ rows[..., None])[..., 0]], dim=1)
+
+        def tangent(z: Tensor) -> Tensor:
+            assert near.tangent is not None
+            return near.tangent(z[:, :-count].contiguous()) + (z[:, None, -count:] @ columns)[:, 0]
+
+        return model, pull_back, tangent if near.tangent else None
 
     def gap(self, point: Iterate) -> Tensor:
         """The sum of the jumps that would make the curve a trajectory, over its extent."""
-        total = self.scheme.jumps(point, point.residual, self.named(point.values, point.terms)).sum(
-            1
-        )
+        free = self.named(point.values, point.terms)
+        total = self.scheme.jumps(point, point.residual, free).sum(1)
         if point.end_residual is not None:
-            drift = torch.linalg.vector_norm(point.balanced(point.end_residual), dim=(1, 2))
-            total = total + drift * point.terms.time_scale
+            total = total + self.ends.gap(point, point.end_residual)
         return total / point.extent()
 
     def relative_cost(self, point: Iterate) -> Tensor:
         """The cost, over that of a curve whose residual is as large as its velocity."""
         return point.cost / squared_norm(self.scheme.weigh(point, point.x, point.velocity))
-
-    def misfit(self, point: Iterate) -> tuple[Tensor, Tensor, Tensor]:
-        """See `Scheme.misfit`."""
-        return self.scheme.misfit(point)
 
     def measures(self, point: Iterate) -> Tensor:
         """J, J_arc, misfit, truncation, cut, arc length and the root of the cost: (batch, 7)."""
@@ -274,7 +266,7 @@ class CurveProblem:
         columns = [
             (error.square() * weights).sum(1).sqrt(),
             (error * speed * weights).sum(1) / arc,
-            *self.misfit(point),
+            *self.ends.misfit(self.scheme, point),
             arc,
             point.cost.sqrt(),
         ]

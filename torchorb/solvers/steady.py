@@ -1,6 +1,6 @@
 """Equilibria: batched adjoint descent and Levenberg-Marquardt on |f(u)|²."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,7 +11,8 @@ from torchorb.linalg.cg import Operator
 from torchorb.linalg.tridiagonal import inverse_root
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
-from torchorb.solvers.levenberg import LevenbergMarquardt, Model, Rows
+from torchorb.solvers.driver import StopRule, run
+from torchorb.solvers.levenberg import Damped, LevenbergMarquardt, Model, Rows
 from torchorb.solvers.preconditioners import (
     after_elimination,
     column_squares,
@@ -24,9 +25,10 @@ SOLVED = 1e-10
 DENSE_SIZE = 512
 """Up to this many coordinates the preconditioner is the exact inverse."""
 _BESIDE_ELIMINATION = 128  # for one state, iterations cost less than a larger block would
-_SAMPLES = 8
-_PASSES = 3
-_RIDGE = 1e-12
+_SAMPLES = 8  # random products that estimate the diagonal of AᵀA
+_PASSES = 3  # of polishing, each in the scales of the state that the last one reached
+_RIDGE = 1e-12  # keeps AᵀA definite along a line of equilibria
+_ROUNDING = 1e-12  # below this error, a step that does not halve it has met rounding
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,13 @@ class Steady(Batched):
     columns: Tensor
     residual: Tensor
     cost: Tensor
+    size: Tensor
+    """The square of the state with which the solve began, in the units of the columns."""
+
+    def error(self) -> Tensor:
+        """The residual, relative to the larger of that state and this one."""
+        larger = torch.maximum(self.size, squared_norm(self.x / self.columns))
+        return (self.cost / larger.clamp_min(1e-300)).sqrt()
 
 
 class SteadyProblem:
@@ -49,17 +58,30 @@ class SteadyProblem:
         is_eliminated = field.eliminates and field.size > DENSE_SIZE
         self.coupled = _BESIDE_ELIMINATION if is_eliminated else min(field.size, DENSE_SIZE)
 
-    def start(self, x: Tensor, values: Tensor | None = None) -> Steady:
+    def at(self, x: Tensor, values: Tensor | None = None) -> Steady:
         values = x.new_empty(len(x), 0) if values is None else values
-        return self._evaluate(x, values, *self.field.balance(x, named(self.free, values)))
-
-    def _evaluate(self, x: Tensor, values: Tensor, rows: Tensor, columns: Tensor) -> Steady:
+        rows, columns = self.field.balance(x, named(self.free, values))
         residual = rows * self.field.rhs(x, named(self.free, values))
-        return Steady(x, values, rows, columns, residual, squared_norm(residual))
+        size = squared_norm(x / columns)
+        return Steady(x, values, rows, columns, residual, squared_norm(residual), size)
 
     def moved(self, point: Steady, step: Tensor) -> Steady:
         x = torch.addcmul(point.x, point.columns, step.view_as(point.x))
-        return self._evaluate(x, point.values, point.rows, point.columns)
+        residual = point.rows * self.field.rhs(x, named(self.free, point.values))
+        return replace(point, x=x, residual=residual, cost=squared_norm(residual))
+
+    def start(self, start: Steady) -> Steady:
+        return start
+
+    found = start
+
+    def work(self, point: Steady) -> int:
+        return len(point.x) * self.coupled**2 // 4
+
+    def measures(self, point: Steady) -> Tensor:
+        """A state has no mesh and no tails, and a length that never changes."""
+        error, zero, root = point.error(), torch.zeros_like(point.cost), point.cost.sqrt()
+        return torch.stack([root, zero, error, zero, zero, zero + 1, root], dim=1)
 
     def linearize(self, point: Steady) -> Linearization:
         raw = self.field.linearize(point.x, named(self.free, point.values))
@@ -138,7 +160,7 @@ class SteadyProblem:
             gram.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
             root = inverse_root(gram)
             return lambda forcing: -columns * ((rows * forcing) @ scaled @ root.mT @ root)
-        point = self.start(x, values)
+        point = self.at(x, values)
         model = self.model(point, torch.full_like(point.cost, _RIDGE))
         adjoint, method = self.linearize(point).adjoint, LevenbergMarquardt(0.0, None, 500)
 
@@ -156,7 +178,7 @@ class SteadyProblem:
 def descend(field: VectorField, x: Tensor, steps: int) -> Tensor:
     """Adjoint descent dx/dτ = -Aᵀ W f(x) (Farazmand 2016), with a step size for each member."""
     problem = SteadyProblem(field)
-    point = problem.start(x)
+    point = problem.at(x)
     size = torch.full_like(point.cost, 0.1)
     for _ in range(steps):
         gradient = problem.linearize(point).adjoint(point.residual)
@@ -164,6 +186,17 @@ def descend(field: VectorField, x: Tensor, steps: int) -> Tensor:
         better = trial.cost < point.cost
         point, size = trial.where(better, point), size * torch.where(better, 1.3, 0.4)
     return point.x
+
+
+@dataclass(frozen=True)
+class _Polishing(LevenbergMarquardt):
+    interval = 1
+
+    def advance(self, problem: SteadyProblem, state: Damped[Steady]) -> Damped[Steady]:
+        return self.step(problem, state)
+
+    def controls(self, problem: SteadyProblem, state: Damped[Steady]) -> Tensor:
+        return torch.stack([state.damping, state.work, state.promise, state.point.error()], dim=1)
 
 
 def polish(
@@ -176,25 +209,14 @@ def polish(
 ) -> Tensor:
     """Newton-type steps from (batch, 1, size) states. Whether they reach a root is not judged."""
     problem = SteadyProblem(field, tuple(free))
-    point = problem.start(x, torch.stack(list(free.values()), dim=1) if free else None)
-    method = LevenbergMarquardt(damping, 1e-3, 600, least_damping=1e-13)
-    size = squared_norm(x / point.columns)
-    going = (point.cost > enough**2 * size).nonzero()[:, 0]  # host read
-    state, members, x = method.start(point).select(going), going, x.clone()
-    history = [point.cost[going]] * 8
-    for _ in range(steps if len(going) else 0):
-        state = method.step(problem, state)
-        point = state.point
-        x[members] = point.x
-        larger = torch.maximum(size[members], squared_norm(point.x / point.columns))
-        error = (point.cost / larger.clamp_min(1e-300)).sqrt()
-        at_floor = (error < enough) | ((error < 1e-12) & (point.cost > 0.25 * history[-1]))
-        stuck = (len(history) >= 16) & (point.cost > 0.9 * history[-8])
-        going = (~at_floor & ~stuck & error.isfinite()).nonzero()[:, 0]  # host read
-        if not len(going):
-            break
-        history = [cost[going] for cost in (*history, point.cost)]
-        state, members = state.select(going), members[going]
+    point = problem.at(x, torch.stack(list(free.values()), dim=1) if free else None)
+    going, x = (point.cost > enough**2 * point.size).nonzero()[:, 0], x.clone()  # host read
+    if len(going):
+        method = _Polishing(damping, 1e-3, 600, least_damping=1e-13)
+        rule = StopRule(
+            enough, steps, least_gap=_ROUNDING, patience=8, progress=0.05, least_promise=0
+        )
+        x[going] = run(problem, method, point.select(going), rule).found.x
     return x
 
 

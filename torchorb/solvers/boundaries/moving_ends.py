@@ -1,34 +1,22 @@
-"""Unknowns beside the curve itself: free parameters, sliding ends, and the destination's shift."""
+"""The unknowns that move pinned ends: free parameters, null directions, the destination's shift."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchorb.equations.base import VectorField, named
-from torchorb.linalg.cg import Operator, dot
-from torchorb.linalg.tridiagonal import inverse_root
+from torchorb.equations.base import Free, VectorField, named
+from torchorb.linalg.cg import Operator
 from torchorb.meshes.curves import progress
 from torchorb.runtime import autodiff
 from torchorb.runtime.batched import per_member
 from torchorb.solvers.folds import Folds
-from torchorb.solvers.iterate import Iterate
-from torchorb.solvers.levenberg import Model, Rows
+from torchorb.solvers.iterate import Iterate, end_sections
 from torchorb.solvers.steady import SteadyProblem
 
-_CHORD_STEPS = 3
-_NEARBY = 0.3
-_ROUNDING = 1e-10
-LEAST_CURVATURE = 1e-12
-"""Of an unknown, over that with the curve held. Within a family it is a difference of nearly equal
-terms, and must stay positive."""
-
-
-def end_sections(x: Tensor) -> Tensor:
-    return x[:, :: x.shape[1] - 1]
+_CHORD_STEPS = 3  # that bring predicted ends back to rest; each gains the size of the step
+_NEARBY = 0.3  # of a curve's units: how different a curve may become within a few steps
+_ROUNDING = 1e-10  # of an end: no larger correction can be rounding
 
 
 class ExtraUnknowns:
@@ -48,11 +36,13 @@ class ExtraUnknowns:
     ) -> None:
         self.field, self.free, self.shift_axes, self.point = field, free, shift_axes, point
         self.blend, self.ends, self.folds = progress(point.x), end_sections(point.x), folds
-        slides = point.terms.slides
+        slides, self.given = point.terms.slides, point.terms.given()
         self.directions = torch.diag_embed(torch.ones_like(point.values))
         """The change of all parameters that goes with each one's, column by column."""
         if folds:
-            self.directions, along_folds = folds.tangents(field, free, self.ends, point.values)
+            self.directions, along_folds = folds.tangents(
+                field, free, self.ends, point.values, self.given
+            )
         self.forcings, self.latent_forcings, slopes = self._parameter_effects()
         if folds:
             for slope, along in zip(slopes, along_folds.unbind(1), strict=True):
@@ -63,14 +53,19 @@ class ExtraUnknowns:
             slide = field.space.translation_rate(field.unpack(point.x), axis)
             self.lifts.append(self.blend[..., None] * field.pack(slide))
 
+    def _named(self, values: Tensor) -> Free:
+        return {**self.given, **named(self.free, values)}
+
     def _spread(self, ends: Tensor) -> Tensor:
         return torch.lerp(ends[:, :1], ends[:, 1:], self.blend[..., None])
 
     @cached_property
     def _steady_response(self) -> Operator:
-        values = self.point.values.repeat_interleave(2, 0)
-        states = self.ends.flatten(0, 1)[:, None]
-        return SteadyProblem(self.field, self.free).response(states, values)
+        every, states = self._named(self.point.values), self.ends.flatten(0, 1)[:, None]
+        values = torch.stack([*every.values()], 1) if every else self.point.values
+        return SteadyProblem(self.field, tuple(every)).response(
+            states, values.repeat_interleave(2, 0)
+        )
 
     def _response(self, forcing: Tensor) -> Tensor:
         """The move of the ends, (batch, 2, size), that cancels a forcing without sliding them."""
@@ -81,7 +76,7 @@ class ExtraUnknowns:
 
     def _in_parameters(self, states: Tensor) -> list[Tensor]:
         values = self.point.values
-        effect = autodiff.linearize(lambda v: self.field.rhs(states, named(self.free, v)), values)
+        effect = autodiff.linearize(lambda v: self.field.rhs(states, self._named(v)), values)
         return [effect.tangent(direction) for direction in self.directions.unbind(2)]
 
     def _parameter_effects(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
@@ -117,7 +112,7 @@ class ExtraUnknowns:
         """
         corrected, sizes = ends, []
         for _ in range(_CHORD_STEPS):
-            step = self._response(self.field.rhs(corrected, named(self.free, values)))
+            step = self._response(self.field.rhs(corrected, self._named(values)))
             corrected = corrected + step
             sizes.append(torch.linalg.vector_norm(step, dim=-1, keepdim=True))
         largest = _ROUNDING * torch.linalg.vector_norm(ends, dim=-1, keepdim=True)
@@ -130,9 +125,12 @@ class ExtraUnknowns:
         """An end that slides keeps its distance from its fold."""
         field, free, slid = self.field, self.free, 0 * ends
         if (slides := self.point.terms.slides) is not None:
-            slid = self.ends - folds.settled(field, free, self.ends, self.point.values, 2)[0]
+            slid = (
+                self.ends
+                - folds.settled(field, free, self.ends, self.point.values, 2, self.given)[0]
+            )
             slid = slid + (changes[:, len(free) : len(self.end_slopes), None, None] * slides).sum(1)
-        ends, values = folds.settled(field, free, ends - slid, values, _CHORD_STEPS)
+        ends, values = folds.settled(field, free, ends - slid, values, _CHORD_STEPS, self.given)
         return ends + slid, values
 
     def moved(self, x: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,71 +149,3 @@ class ExtraUnknowns:
                 field.space.translate(field.unpack(x), self.blend * shift[:, None], axis)
             )
         return x, values
-
-
-def bordered(
-    interior: Model,
-    cross: Tensor,
-    corner: Tensor,
-    downhill: Tensor,
-    moved: Callable[[Tensor], Any],
-    arclength: tuple[Tensor, Tensor] | None,
-) -> Model:
-    """Add P unknowns to a model: `cross` is (batch, P, unknowns) and `corner` (batch, P, P).
-
-    `arclength` is the gradient and the value of one more row of the cost. The preconditioner gains
-    the directions in which an unknown moves and the curve relaxes after it, scaled by their exact
-    curvature, which keeps it positive definite.
-    """
-    count = corner.shape[-1]
-
-    def normal(z: Tensor) -> Tensor:
-        y, q = z[:, :-count].contiguous(), z[:, None, -count:]
-        border = y[:, None] @ cross.mT + q @ corner
-        image = torch.cat([interior.normal(y) + (q @ cross)[:, 0], border[:, 0]], dim=1)
-        return image if arclength is None else image + arclength[0] * dot(arclength[0], z)
-
-    relaxed = torch.stack([-interior.precondition(row.contiguous()) for row in cross.unbind(1)], 1)
-    identity = torch.eye(count, dtype=corner.dtype, device=corner.device).expand_as(corner)
-    directions = torch.cat([relaxed, identity], dim=-1)
-    curvature = directions @ torch.stack([normal(d) for d in directions.unbind(1)], dim=-1)
-    directions = inverse_root(curvature + LEAST_CURVATURE * corner * identity) @ directions
-
-    def precondition(r: Tensor) -> Tensor:
-        inside = pad(interior.precondition(r[:, :-count].contiguous()), (0, count))
-        return inside + (r[:, None] @ directions.mT @ directions)[:, 0]
-
-    downhill = torch.cat([interior.downhill, downhill], dim=1)
-    if arclength is not None:
-        downhill = downhill - arclength[0] * arclength[1]
-    return interior._replace(
-        downhill=downhill, normal=normal, precondition=precondition, moved=moved
-    )
-
-
-def bordered_rows(
-    interior: Rows, columns: Tensor, size: Tensor, arclength: tuple[Tensor, Tensor] | None
-) -> Rows:
-    """The same for L itself, with `columns` (batch, P, rows) that have this `size` or none.
-
-    The guess moves each unknown by itself; GMRES pays a few iterations for that.
-    """
-    count, squares = columns.shape[1], size[:, None] ** 2
-    gradient, value = arclength or (columns.new_zeros(len(columns), 1), columns[:, 0, :1] * 0)
-    reach = gradient / dot(gradient, gradient).clamp_min(1e-300)
-
-    def apply(z: Tensor) -> Tensor:
-        rows = interior.apply(z[:, :-count].contiguous()) + (z[:, None, -count:] @ columns)[:, 0]
-        return torch.cat([rows, dot(gradient, z)], dim=1)
-
-    def guess(rows: Tensor, centre: Tensor) -> Tensor:
-        own = (rows[:, None, :-1] @ columns.mT)[:, 0] / squares
-        inside = interior.guess(rows[:, :-1], centre[:, :-count])
-        return torch.cat([inside, own], dim=1).addcmul_(reach, rows[:, -1:])
-
-    return Rows(
-        apply,
-        lambda z: torch.cat([interior.damped(z[:, :-count]), z[:, -count:]], dim=1),
-        guess,
-        lambda point: torch.cat([interior.at(point), value], dim=1),
-    )
