@@ -74,6 +74,22 @@ def test_shifts_are_phases_of_a_cycle_and_one_batch(tmp_path):
     assert np.diff(np.unwrap(phases)) == pytest.approx([np.pi / 2] * 2, abs=0.5)
 
 
+def test_translations_of_a_uniform_origin_are_no_neck():
+    """Allen-Cahn's pattern grows out of zero while it is carried along."""
+    system = torchorb.PDE(
+        lambda grid: 1 - grid.k**2 - 0.3j * grid.k,
+        lambda u, grid: -grid.to_spectral(grid.to_physical(u) ** 3),
+        8.0,
+    )
+    (wave,) = torchorb.waves(system, guesses=0, starts=[0.7 * np.sin(np.arange(32) * np.pi / 16)])
+    guess = (
+        (times := np.linspace(-12, 12, 97)),
+        wave.at(times) / np.hypot(1, np.exp(-0.38 * times))[:, None],
+    )
+    orbit = solve(system, np.zeros(32), wave, guess=guess)
+    assert orbit.converged and orbit.error < 1e-5 and orbit.family_dimension == 0
+
+
 def test_verify_believes_neither_curve_nor_ends(between_cycles, tmp_path):
     torchorb.save_orbit(between_cycles, tmp_path / "orbit.nc")
     system, orbit = between_cycles._system, torchorb.load_orbit(tmp_path / "orbit.nc")

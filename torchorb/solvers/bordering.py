@@ -26,8 +26,8 @@ def bordered(
 ) -> Model:
     """Add P unknowns to a model: `cross` is (batch, P, unknowns) and `corner` (batch, P, P).
 
-    `arclength` is the gradient and the value of one more row of the cost. The preconditioner gains the
-    directions in which an unknown moves and the curve relaxes after it, scaled by their exact
+    `arclength` is the gradient and the value of one more row of the cost. The preconditioner gains
+    the directions in which an unknown moves and the curve relaxes after it, scaled by their exact
     curvature, which keeps it positive definite.
     """
     count = corner.shape[-1]
