@@ -89,7 +89,7 @@ def random_problem(name, device=CPU, preconditioner="all", elements=False, free=
             for edges in ([-4, -1, 0, 0.5, 6], [0, 1, 2, 3, 4])
         ]
     else:
-        scheme = OnRational(field, coupled, stiff_rest=preconditioner == "stiff")
+        scheme = OnRational(field, coupled, preconditioner == "stiff", is_precise=True)
         meshes = [RationalMesh.single(19, scale) for scale in (5.0, 30.0)]
     names, ones = (free,) if free else (), torch.ones(2, dtype=torch.float64)
     values = torch.tensor([[system.parameters[each] for each in names]] * 2, dtype=torch.float64)

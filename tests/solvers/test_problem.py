@@ -72,3 +72,11 @@ def test_jacobian_blocks_are_those_of_the_tangent(system):
     x, v = random(2, 2, 3, field.size)
     blocks = field.jacobian(x, field.size)
     assert torch.allclose((blocks @ v[..., None])[..., 0], field.linearize(x).tangent(v))
+
+
+@pytest.mark.parametrize("name", ["ks", "allen-cahn"], ids=["affine", "not affine"])
+def test_the_blocks_of_a_long_curve_are_those_of_its_sections(name):
+    field = torchorb.load_system(name).field((32,))
+    x = random(2, 200, field.size)
+    in_parts = [field.jacobian(part, 8, rows=12) for part in x.split(20, 1)]
+    torch.testing.assert_close(field.jacobian(x, 8, rows=12), torch.cat(in_parts, 1))

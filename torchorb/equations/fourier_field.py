@@ -27,6 +27,7 @@ _LINES = 16  # times larger passes in 1D, where each line is transformed once an
 _FEWEST_SECTIONS = 4  # in one pass
 _PLAIN_GRID = 40**2  # on which the usual block is about the best
 _SHAPES = 32  # that stand for a curve, in the blocks that only precondition
+_LONG = 4  # sections for each coordinate, from which on it pays to find out whether A is affine
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class FourierField(GridField):
         self._formulas, self._parameters, self._scales = formulas, parameters, scales
         resolution = sampling_resolution(self.space.resolution, scales.coefficients)
         self._sampling = self.space.resized(resolution)
+        self._smaller: dict[Resolution, FourierField] = {}
         self.couples_all_scales = scales.coefficients > scales.coarsest
 
     def _elsewhere(self, resolution: Resolution, device: torch.device) -> "FourierField":
@@ -155,15 +157,23 @@ class FourierField(GridField):
         resolution = tuple(min(points, n) for n in self.space.resolution)
         if resolution == self.space.resolution:
             return self
-        return self._elsewhere(resolution, self.device)
+        if resolution not in self._smaller:
+            self._smaller[resolution] = self._elsewhere(resolution, self.device)
+        return self._smaller[resolution]
 
     def jacobian(self, x: Tensor, count: int, free: Free = FIXED, rows: int = 0) -> Tensor:
         small = self._holding(rows := rows or count)
         x = x if small is self else small.adopt(States(self.unpack(x), self.space.resolution))
         is_dear = len(self.space.resolution) > 1 and x.shape[1] > _SHAPES + 1
-        if count == self.size or not is_dear or not self._is_quadratic:
+        is_long = not free and x.shape[1] > _LONG * small.size
+        if count == self.size or not (is_dear or is_long) or not self._is_quadratic:
             return small._blocks(x, count, free, rows)
-        amounts, shapes = shapes_of(x := x.nan_to_num(0, 0, 0), _SHAPES)
+        x = x.nan_to_num(0, 0, 0)
+        if is_dear:
+            amounts, shapes = shapes_of(x, _SHAPES)
+        else:  # every coordinate is a shape
+            amounts = torch.nn.functional.pad(x - x[:, :1], (1, 0), value=1.0)
+            shapes = torch.eye(small.size, dtype=x.dtype, device=x.device)
         size = amounts[..., 1:].abs().amax((1, 2), keepdim=True).clamp_min(1e-100)
         states = x[:, :1] + size * torch.nn.functional.pad(shapes, (0, 0, 1, 0))
         blocks = small._blocks(states, count, free, rows).flatten(2)

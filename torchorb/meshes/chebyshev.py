@@ -12,7 +12,8 @@ from torch import Tensor
 
 MAX_SECTIONS = 4095
 _COSINES = 2**21  # evaluated at once, which keeps the memory of a batch linear in M
-_SPLIT_FLOPS = 6e6  # smaller products gain less from the even/odd split than its copies cost
+_SPLIT_FLOPS = 3e6  # smaller products gain less from the even/odd split than its copies cost
+_NARROW = 128
 
 
 def angles(sections: int, device: torch.device | None = None) -> Tensor:
@@ -34,34 +35,39 @@ class TimeMatrix:
     """
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix.contiguous()
+        self.matrix = matrix.T.contiguous().T
 
     @cached_property
-    def _halves(self) -> tuple[Tensor, Tensor]:
+    def _halves(self) -> Tensor:
+        """The maps of the even and of the odd part: (2, rows / 2, columns / 2)."""
         rows, columns = ((size + 1) // 2 for size in self.matrix.shape)
-        near, far = self.matrix[:rows, :columns], self.matrix.flip(1)[:rows, :columns]
-        from_even = (near + far) / 2
+        near, far = self.matrix[:rows, :columns].T, self.matrix[:rows, -columns:].flip(1).T
+        halves = torch.stack([near + far, near - far]).div_(2).contiguous().mT
         if self.matrix.shape[1] % 2:
-            from_even[:, -1] /= 2  # the middle section is added to itself
-        return from_even, (near - far) / 2
+            halves[0, :, -1] /= 2  # the middle section is added to itself
+        return halves
 
     def __call__(self, x: Tensor) -> Tensor:
         rows = len(self.matrix)
         batch, _, size = x.shape
         if 2 * rows * x.numel() < _SPLIT_FLOPS:
-            return (self.matrix @ x[0])[None] if batch == 1 else self.matrix @ x
-        from_even, from_odd = self._halves
-        half, columns = from_even.shape
+            return _product(self.matrix.expand(batch, -1, -1), x)
+        _, half, columns = self._halves.shape
         # With time first, the whole batch is one matrix product.
         early, late = x[:, :columns].transpose(0, 1), x[:, -columns:].flip(1).transpose(0, 1)
-        even = torch.add(early, late, out=x.new_empty(columns, batch, size))
-        odd = torch.sub(early, late, out=torch.empty_like(even))
-        a = (from_even @ even.flatten(1)).view(half, batch, size).transpose(0, 1)
-        b = (from_odd @ odd.flatten(1)).view(half, batch, size).transpose(0, 1)
-        result = x.new_empty(batch, rows, size)
-        torch.add(a, b, out=result[:, :half])
-        result[:, -half:] = b.sub_(a).flip(1)
-        return result
+        parts = x.new_empty(2, columns, batch, size)
+        torch.add(early, late, out=parts[0])
+        torch.sub(early, late, out=parts[1])
+        images = _product(self._halves, parts.flatten(2))
+        a, b = images.unflatten(2, (batch, size)).transpose(1, 2).unbind()
+        return torch.cat([a + b, (b - a)[:, : rows - half].flip(1)], dim=1)
+
+
+def _product(matrices: Tensor, x: Tensor) -> Tensor:
+    """BLAS is up to twice as fast if the result's rows are long, so a narrow one is transposed."""
+    if x.shape[2] < _NARROW:
+        return torch.bmm(x.mT, matrices.mT).mT
+    return torch.bmm(matrices, x)
 
 
 class TimeGrid:

@@ -18,6 +18,10 @@ _SIGNALS = 6  # random mixtures of the coordinates that stand in for all of them
 _TRIED = 95  # sections on which maps are compared
 _BAND = 0.55  # of all terms: those beyond it are the higher ones
 _POWER = 1.7  # see `sections_for`
+_USUAL_GAIN = 5.0  # of a new map, on which `sections_for` already counts
+_ROUGH_SCALE = 0.85
+"""Of the best S for a rough curve. Its core will sharpen, and the error grows much faster with too
+large an S than with too small a one."""
 
 
 def _stretch(count: int, sections: int) -> float:
@@ -116,8 +120,10 @@ class RationalMesh(Mesh):
         """
         best, gains = self._best_maps(profile.nodes, min(self.count, _TRIED))
         errors = shortfall.cells[:, 0]
-        if self.count > _TRIED:  # a coarser grid holds too rough a curve to tell
-            gains = gains ** ((self.count / (_BAND * _TRIED)) ** (1 / _POWER))
+        if self.count < _TRIED:
+            best = replace(best, scale=_ROUGH_SCALE * best.scale)
+        elif self.count > _TRIED:  # a coarser grid holds too rough a curve to tell
+            gains = gains ** ((self.count / (_BAND * _TRIED)) ** (1 / _POWER)) / _USUAL_GAIN
             errors = np.minimum(errors, np.maximum(errors / gains, 2 * targets))
         return best, self.sections_for(Shortfall.without_tails(errors[:, None]), targets)
 

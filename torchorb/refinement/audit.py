@@ -11,6 +11,7 @@ from torchorb.solvers.estimate import CHUNK_MODES
 from torchorb.spaces.base import States
 
 _SMALL_STATE, _LEAST_TIMES = 512, 2000
+_CACHED_MODES = 2**15
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ def audit(system: System, curves: Curves, free: Free = FIXED) -> list[Audit]:
         curves.mesh.trace(curves.real_modes, density),
         system.audit_space(curves.resolution),
     )
-    count, errors, speeds = max(1, CHUNK_MODES // trace.x[:, 0].numel()), [], []
+    # A few parts that stay in the cache are faster than one; more than a few only add calls.
+    width, errors, speeds = trace.x[:, 0].numel(), [], []
+    count = max(_CACHED_MODES // width, math.ceil(trace.x.shape[1] / 4))
+    count = max(1, min(count, CHUNK_MODES // width))
     for parts in zip(trace.x.split(count, 1), trace.velocity.split(count, 1), strict=True):
         u, velocity = (space.adopt(States(as_modes(part), curves.resolution)) for part in parts)
         errors.append(space.defect(system.rhs(States(u, space.resolution), free) - velocity))

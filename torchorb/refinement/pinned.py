@@ -131,7 +131,8 @@ class Pinned(Boundary):
         if isinstance(mesh, RationalMesh):
             coupled = coupled and coupled_on_rational(field, mesh.sections)
             is_stiff = 0 < coupled < field.size and bool(has_stiff_rest(field, mesh).all())
-            scheme = OnRational(field, coupled, is_stiff, sawtooth=first.phase != Phase.POLISH)
+            is_precise = first.phase in (Phase.CLOSE, Phase.POLISH, Phase.CONFIRM)
+            scheme = OnRational(field, coupled, is_stiff, first.phase != Phase.POLISH, is_precise)
         return CurveProblem(scheme, PinnedEnds(first.folds), settings.free, field.shift_axes)
 
     def with_conditions(self, batch: Batch, start: Start) -> Start:

@@ -36,6 +36,8 @@ SMALL_STATE = 16
 _DAMPING = {Phase.ROUGH: 0.3, Phase.NEAR: 1e-2, Phase.CLOSE: 1e-6, Phase.POLISH: 1e-8}
 _DAMPING[Phase.MARCH] = _DAMPING[Phase.CLOSE]
 _MARCH_MISFIT, _MARCH_STEPS = 1e-4, 6  # a hundredth of what a prediction errs by; few, or it is far
+_ACCURACY_IN_1D = {Phase.NEAR: 0.05, Phase.CLOSE: 0.005}
+"""There a step's preconditioner takes as long to build as a digit takes to gain."""
 _FIRST_MISFIT = 1e-3  # a first spatial grid is rarely better than this
 _CAUTIOUS_STEPS, _BOLD_STEPS = 4, 25
 
@@ -233,6 +235,8 @@ def method_for(batch: Batch, problem: CurveProblem) -> Method:
         return GaussNewton(damping, cg_tolerance=0.2, cg_iterations=10, corrects=False)
     # Near a solution the model is good, so fewer and more exact steps are cheaper.
     accuracy = 0.1 if phase in (Phase.ROUGH, Phase.NEAR) else 0.02
+    if len(attempt.curve.resolution) == 1:
+        accuracy = _ACCURACY_IN_1D.get(phase, accuracy)
     return GaussNewton(
         damping,
         accuracy,

@@ -23,10 +23,17 @@ _EXHAUSTION = (
     "CUFFT_INTERNAL_ERROR",  # when its plan does not fit; pytorch issue 119420
     "CUBLAS_STATUS_NOT_INITIALIZED",  # likewise, for its handle
 )
+_UNLIMITED = 2**62  # version 1 writes nearly 2⁶³ where there is no limit
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+
+
+def _is_limited(limit: Path) -> bool:
+    with suppress(OSError, ValueError):  # version 2 writes "max"
+        return int(limit.read_text()) < _UNLIMITED
+    return False
 
 
 @cache
@@ -39,12 +46,12 @@ def _cgroups(root: Path) -> list[tuple[Path, tuple[str, str, str]]]:
             for kind in _CGROUP_FILES.keys() & controllers.split(","):
                 own, top = Path(path.lstrip("/")), root / "sys/fs/cgroup" / kind
                 found += [(top / each, _CGROUP_FILES[kind]) for each in (own, *own.parents)]
-    return [(folder, files) for folder, files in found if (folder / files[0]).exists()]
+    return [(folder, files) for folder, files in found if _is_limited(folder / files[0])]
 
 
 def left_in_cgroups(root: Path = Path("/")) -> Iterator[int]:
     for folder, (limit, usage, cached) in _cgroups(root):
-        with suppress(OSError, ValueError):  # the limit may be "max"
+        with suppress(OSError, ValueError):  # the limit may have been lifted
             left = int((folder / limit).read_text()) - int((folder / usage).read_text())
             counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
             yield left + int(counts.get(cached, 0))

@@ -4,11 +4,10 @@ It misjudges the cost of a drift in four ways, each of which would leave outlyin
 
 1. Truncation to the coupled coordinates gives the group tangent t a small rate (`LeadingDrift`).
 2. It knows nothing of the destination's shift (`LeadingDrift.shift_response`).
-3. It overrates a rough drift in the far tails (`LeadingDrift.tail_solver`).
+3. It overrates a rough drift in the tails, as it does other slow modes (`tail_preconditioner`).
 4. It lacks the sawtooth's row, which there far outweighs a drift's slope (`DriftCorrections`).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,7 +24,6 @@ from torchorb.solvers.bordering import LEAST_CURVATURE
 from torchorb.solvers.drift import Drift, amounts_of, combined, dual_basis
 from torchorb.solvers.levenberg import Model
 
-_TAIL_SECTIONS = 32  # at each end; further in, intervals are shorter than the slowest modes' times
 _ROUNDING = 1e-10  # of a quadratic form's diagonal, to keep it positive
 
 
@@ -42,12 +40,11 @@ class LeadingDrift:
     """
 
     def __init__(self, drift: Drift, blocks: Tensor, tangent: Operator) -> None:
-        self._drift, self._tangent, count = drift, tangent, blocks.shape[-1]
-        self._images = _each(tangent, drift.tangents)
+        self._drift, count = drift, blocks.shape[-1]
         self.tangents, self.duals, self.blocks = drift.tangents[..., :count], drift.duals, blocks
         if count < drift.field.size:
             self.duals = dual_basis(self.tangents)
-            missing = self._images[..., :count] - self.tangents @ blocks.mT
+            missing = _each(tangent, drift.tangents)[..., :count] - self.tangents @ blocks.mT
             self.blocks = (missing.mT @ self.duals).add_(blocks)
 
     @property
@@ -101,58 +98,6 @@ class LeadingDrift:
             steps = torch.cat([steps, _each(following.tangent, steps)], dim=-1)
         return steps, (1 + _ROUNDING) * unrelaxed - (forces @ relaxed.mT).sum(1)
 
-    def _drivers(self) -> Tensor:
-        """At both ends, the w across the tangents with the least |A w - t|: (batch, 2, axes, K)."""
-        ends = slice(None, None, self.blocks.shape[1] - 1)
-        blocks, tangents = self.blocks[:, ends], self.tangents[:, ends]
-        normal = blocks.mT @ blocks
-        size = normal.diagonal(dim1=2, dim2=3).mean(2, keepdim=True)
-        normal += size[..., None] * tangents.mT @ self.duals[:, ends]
-        normal.diagonal(dim1=2, dim2=3).add_(1e-14 * size + 1e-300)
-        root = inverse_root(normal)
-        return tangents @ blocks @ root.mT @ root
-
-    def tail_solver(
-        self, mesh: RationalMesh, tooth: Tensor, damping: Tensor
-    ) -> Callable[[Tensor, Tensor], None]:
-        """(r, z) -> add to z the exact solution for r among the tails' drifts and their drivers.
-
-        A change w that makes an end travel, A w ≈ t, lets a drift α t + α' w cost a small share of
-        |α' t|². The two-point rule has two slopes at each section, and cannot match both with one
-        w. With each vector u at a single section, LᵀL on all of them is a small Hadamard product.
-        """
-        drift, sections = self._drift, mesh.sections
-        count = max(1, min(_TAIL_SECTIONS, sections // 4))
-        outer = torch.arange(-count, count, device=tooth.device) % sections
-        drivers = pad(self._drivers(), (0, drift.field.size - self.blocks.shape[-1]))
-        halves = (torch.arange(sections, device=tooth.device) >= sections // 2).long()
-        drivers = drivers.index_select(1, halves)
-        vectors, images, held = (
-            torch.cat([each.index_select(1, outer) for each in pair], dim=2).flatten(1, 2)
-            for pair in (
-                (drift.tangents, drivers),
-                (self._images, _each(self._tangent, drivers)),
-                (_each(drift.damped, drift.tangents), _each(drift.damped, drivers)),
-            )
-        )
-        places = outer.repeat_interleave(2 * len(drift.axes))
-        slopes = mesh.grid.weighted_derivative.matrix.index_select(1, places)
-        teeth, rate = tooth.index_select(2, places), per_member(1 / mesh.scale)
-        cross = slopes.index_select(0, places) * rate * (images @ vectors.mT)
-        own = images @ images.mT + per_member(damping) * (vectors @ held.mT)
-        normal = (slopes.T @ slopes * rate**2 + teeth.mT * teeth) * (vectors @ vectors.mT)
-        normal += own * (places[:, None] == places) - cross - cross.mT
-        diagonal = normal.diagonal(dim1=1, dim2=2)
-        diagonal.mul_(1 + _ROUNDING).add_(diagonal < 1e-200)  # a uniform end has no tangent
-        root, vectors = inverse_root(normal), vectors.unflatten(1, (2 * count, -1))
-
-        def add(r: Tensor, z: Tensor) -> None:
-            parts = amounts_of(vectors, r.index_select(1, outer))
-            amounts = torch.bmm(torch.bmm(parts.view(len(r), 1, -1), root.mT), root)
-            z.index_add_(1, outer, combined(vectors, amounts.view_as(parts)))
-
-        return add
-
 
 class DriftCorrections(NamedTuple):
     """Those that are added once a model has its extra unknowns."""
@@ -162,7 +107,6 @@ class DriftCorrections(NamedTuple):
     shift_curvature: Tensor
     tooth: Tensor
     """The sawtooth's row in weighted variables: (batch, 1, sections)."""
-    add_tails: Callable[[Tensor, Tensor], None]
 
     def _shift_directions(self, units: Tensor, own: Tensor) -> Tensor:
         """Steps of unit cost. `own` is the curvature of each extra unknown by itself."""
@@ -205,7 +149,6 @@ class DriftCorrections(NamedTuple):
         def precondition(r: Tensor) -> Tensor:
             z = model.precondition(r)
             z[:, None].baddbmm_(torch.bmm(r[:, None], directions.mT), signed)
-            self.add_tails(r[:, :-count].view(shape), z[:, :-count].view(shape))
             return z
 
         return model._replace(damped=damped, precondition=precondition)

@@ -57,8 +57,11 @@ class Newton(GaussNewton):
         model = problem.model(state.point, damping)
         point, tolerance = model.point, None
         if self.cg_tolerance is not None:  # only as exact as it takes to close the gap
-            wanted = 0.2 * point.terms.gap_goal / problem.gap(point)
-            tolerance = wanted.clamp(self.cg_tolerance, 100 * self.cg_tolerance)[:, None]
+            wanted = 0.5 * point.terms.gap_goal / problem.gap(point)
+            # If a somewhat tighter solve can close it, that costs less than another step.
+            is_in_reach = (wanted > self.cg_tolerance / 50) & (model.rows is None)
+            tolerance = wanted.where(is_in_reach, wanted.clamp_min(self.cg_tolerance))
+            tolerance = tolerance.clamp_max(100 * self.cg_tolerance)[:, None]
         trial, expected, work, _ = self.attempt(model, tolerance)
         moved = trial.where(trial.cost.isfinite(), point)
         return Damped(moved, damping, expected / point.cost, state.work + work)

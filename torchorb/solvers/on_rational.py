@@ -6,6 +6,7 @@ are plain sums and the exact discrete adjoint is a plain transpose.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -28,8 +29,10 @@ from torchorb.solvers.iterate import (
     times_vectors,
 )
 from torchorb.solvers.levenberg import Rows
+from torchorb.solvers.tail_preconditioner import slow_modes, with_tails
 
 _SMOOTHINGS = 8  # averages of neighbours that remove what alternates from section to section
+_WINDOW_MARGIN = 10  # the window is about a tenth where a tail's own oscillations are unresolved
 
 
 def rational_mesh(point: Iterate) -> RationalMesh:
@@ -55,6 +58,8 @@ class OnRational(Scheme):
     stiff_rest: bool = False
     """Whether all uncoupled coordinates relax within one step of the grid."""
     sawtooth: bool = True
+    is_precise: bool = False
+    """Whether steps take so many iterations that an exact solve in the tails pays."""
 
     @property
     def corrects_steps(self) -> bool:
@@ -101,6 +106,10 @@ class OnRational(Scheme):
     def _tooth_rate(self, point: Iterate) -> Tensor:
         return per_member(float(self.sawtooth) / rational_mesh(point).scale)
 
+    def _tooth(self, point: Iterate) -> Tensor:
+        """The sawtooth's row, in weighted variables: (batch, 1, sections)."""
+        return rational_mesh(point).grid.weighted_sawtooth * self._tooth_rate(point)
+
     def weigh(self, point: Iterate, x: Tensor, residual: Tensor) -> Tensor:
         grid = rational_mesh(point).grid
         rows = [residual * grid.root_weights, grid.sawtooth @ x * self._tooth_rate(point)]
@@ -139,10 +148,15 @@ class OnRational(Scheme):
         count, mesh = self.coupled, rational_mesh(point)
         square = jacobian.blocks[:, :, :count]
         leading = preconditioners.coupled(mesh.grid, mesh.scale, square, damping, point.softening)
-        if count == self.field.size:
-            return leading
-        rest, following = self._uncoupled(point, jacobian, damping, free)
-        return preconditioners.joined(leading, rest, count, following)
+        inverse, following, is_whole = leading, None, count == self.field.size
+        if not is_whole:
+            rest, following = self._uncoupled(point, jacobian, damping, free)
+            inverse = preconditioners.joined(leading, rest, count, following)
+        if not (self.is_precise and (is_whole or following) and point.softening is None):
+            return inverse
+        modes = slow_modes(square, point.terms.time_scale, following, self.field.size)
+        held, tooth = per_member(damping).mul, self._tooth(point)
+        return with_tails(inverse, mesh, modes, jacobian.along.tangent, held, tooth)
 
     def drifting_equations(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free, drift: Drift
@@ -159,14 +173,18 @@ class OnRational(Scheme):
             rest, following = self._uncoupled(point, jacobian, damping, free)
             following = seen.following(following)
             inverse = preconditioners.joined(leading, rest, count, following)
-        equations = self._normal_equations(point, jacobian, damping, inverse, drift.damped)
-        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
-        return equations, DriftCorrections(
-            drift,
-            *seen.shift_response(mesh, leading, damping, following),
-            tooth,
-            seen.tail_solver(mesh, tooth, damping),
+        modes = slow_modes(seen.blocks, point.terms.time_scale, following, self.field.size)
+        inverse = with_tails(
+            inverse,
+            mesh,
+            chain((each.contiguous() for each in drift.tangents.unbind(2)), modes),
+            jacobian.along.tangent,
+            lambda steps: per_member(damping) * drift.damped(steps),
+            tooth := self._tooth(point),
         )
+        equations = self._normal_equations(point, jacobian, damping, inverse, drift.damped)
+        shifts = seen.shift_response(mesh, leading, damping, following)
+        return equations, DriftCorrections(drift, *shifts, tooth)
 
     def _by_elimination(
         self, point: Iterate, jacobian: Jacobian, damping: Tensor, free: Free
@@ -179,7 +197,7 @@ class OnRational(Scheme):
         leading = preconditioners.coupled(mesh.grid, mesh.scale, blocks, damping)
         coarse = curve_linearization(mesh, by_blocks(blocks)).adjoint
         tangent = curve_linearization(mesh, jacobian.along).tangent
-        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+        tooth = self._tooth(point)
 
         def fitted(r: Tensor, centre: Tensor) -> Tensor:
             downhill = coarse(r[:, :-1]).addcmul_(tooth.mT, r[:, -1:])
@@ -212,7 +230,7 @@ class OnRational(Scheme):
     ) -> Equations:
         mesh, shape = rational_mesh(point), point.residual.shape
         linear = curve_linearization(mesh, jacobian.along)
-        tooth = mesh.grid.weighted_sawtooth * self._tooth_rate(point)
+        tooth = self._tooth(point)
 
         def transposed(*softened: Tensor) -> Tensor:
             r, teeth = (self._soften(point, rows, transpose=True) for rows in softened)
@@ -240,6 +258,12 @@ class OnRational(Scheme):
             terms = point.plain(times_vectors(lower, point.balanced(terms)))
         top_speed = length(point.velocity).amax(1)
         truncation = length(terms).amax(1) / mesh.scale
+        if self.field.shift_axes:
+            # An inexact step leaves a rough drift at the outermost sections. It has large terms
+            # but hardly any slope, and the next step removes it. The window dφ/ds leaves it out.
+            windowed = mesh.grid.last_terms[:, 1:-1] / mesh.grid.weights * mesh.grid.weights.min()
+            within = _WINDOW_MARGIN * length(windowed @ point.x[:, 1:-1]).amax(1) / mesh.scale
+            truncation = truncation.minimum(within)
         misfit = length(point.residual).amax(1) / top_speed
         return misfit, truncation / top_speed, torch.zeros_like(misfit)
 

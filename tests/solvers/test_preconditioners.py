@@ -1,4 +1,4 @@
-"""Curves with no mirror, whose sections are free to drift along a translation."""
+"""The rational grid's preconditioner in the tails, and where sections can drift."""
 
 from dataclasses import replace
 
@@ -62,3 +62,8 @@ def test_a_curved_valley_and_a_rough_drift_cost_few_iterations(ks, E, iterations
     orbit = solve(ks, E[3], E[2], shift=1 / 32)
     assert orbit.converged and orbit.arc_length == pytest.approx(ARC_LENGTHS[8], abs=1e-3)
     assert orbit.history["iteration"][-1] < 40 and sum(iterations) < 500
+
+
+def test_the_exact_solve_in_the_tails_halves_a_witness_s_iterations(ks, E, iterations):
+    assert solve(ks, E[3], E[2], shift=0.25).converged
+    assert max(iterations) < 30  # 46 without it
