@@ -67,3 +67,9 @@ def test_a_curved_valley_and_a_rough_drift_cost_few_iterations(ks, E, iterations
 def test_the_exact_solve_in_the_tails_halves_a_witness_s_iterations(ks, E, iterations):
     assert solve(ks, E[3], E[2], shift=0.25).converged
     assert max(iterations) < 30  # 46 without it
+
+
+@pytest.mark.slow
+def test_a_drift_does_not_carry_a_curve_far_along_its_family(ks, E):
+    orbit = solve(ks, E[1], E[3], shift=0.02, bump="0.1*cos1")
+    assert orbit.converged and orbit.arc_length == pytest.approx(18.76, abs=0.06)

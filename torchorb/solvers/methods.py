@@ -1,6 +1,6 @@
 """The ways to deform curves. Each advances a batch by one check interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -30,6 +30,13 @@ class GaussNewton(LevenbergMarquardt):
         return not self.leaps
 
     def advance(self, problem: CurveProblem, state: Damped[Iterate]) -> Damped[Iterate]:
+        scheme = problem.scheme
+        if problem.shift_axes and isinstance(scheme, OnRational) and scheme.is_precise:
+            # A drift is all but undamped, and would carry a first step from a coarser grid far
+            # along a family. A damping as large as the cost keeps to the nearest orbit
+            # (Yamashita and Fukushima 2001).
+            least = problem.relative_cost(state.point) * (state.work == 0)
+            state = replace(state, damping=state.damping.maximum(least))
         return self.step(problem, state)
 
     def _gap(self, problem: CurveProblem, point: Iterate) -> Tensor:
