@@ -35,6 +35,7 @@ from torchorb.solvers.preconditioners import column_squares
 _RIDGE = 1e-11  # keeps the factors definite; CG recovers the few softer directions
 SMOOTH_TERMS = 3
 _ALIGNED = 0.8
+_TINY = 4  # components; a product for each element would then be mostly overhead
 
 
 class _Reference(NamedTuple):
@@ -82,9 +83,15 @@ def _assembled(mesh: ElementMesh, grams: Tensor, damping: Tensor) -> Tensor:
         mesh.degree + 1,
     )
     batch = len(grams), mesh.elements
-    pairs = grams.view(*batch, -1, 2, size, 2, size).transpose(-3, -2).reshape(*batch, -1, size**2)
-    blocks = (reference.products @ pairs).view(*batch, nodes, nodes, size, size)
-    matrices = blocks.transpose(-3, -2).reshape(*batch, nodes * size, nodes * size)
+    pairs = grams.view(-1, mesh.degree + 2, 2, size, 2, size).transpose(-3, -2)
+    if size <= _TINY:  # one product for all elements
+        pairs = pairs.permute(0, 4, 5, 1, 2, 3).flatten(3).flatten(0, 2)
+        blocks = (pairs @ reference.products.T).view(-1, size, size, nodes, nodes)
+        blocks = blocks.permute(0, 3, 1, 4, 2)
+    else:
+        blocks = reference.products @ pairs.reshape(len(pairs), -1, size**2)
+        blocks = blocks.view(-1, nodes, nodes, size, size).transpose(-3, -2)
+    matrices = blocks.reshape(*batch, nodes * size, nodes * size)
     ridge = per_member(damping + _RIDGE) * reference.shares.repeat_interleave(size)
     matrices.diagonal(dim1=-2, dim2=-1).add_(ridge)
     return matrices
