@@ -20,7 +20,7 @@ from torchorb.solvers.boundaries.free import members_that_fit, problem_on
 from torchorb.solvers.boundaries.periodic import Periodic
 from torchorb.solvers.driver import StopRule, run
 from torchorb.solvers.estimate import ErrorEstimate
-from torchorb.solvers.iterate import Iterate, Start, Terms, end_sections
+from torchorb.solvers.iterate import Iterate, Start, Terms
 from torchorb.solvers.methods import GaussNewton
 from torchorb.solvers.problem import CurveProblem
 from torchorb.spaces.actions import up_to_shifts
@@ -113,16 +113,15 @@ class PeriodicProblem:
         ones, own = torch.ones_like(scales), sweep if sweep.names else None
         return Start(curves, Terms(scales, ones, ones, sweep=own, conditions=conditions))
 
-    def _closed(self, curves: Curves, measures: np.ndarray) -> "Closed":
+    def _closed(self, problem: CurveProblem, curves: Curves) -> "Closed":
         terms = self._start.terms
-        free = terms.sweep.to(self.field.device).named() if terms.sweep else FIXED
+        point = problem.start(Start(curves, terms))
+        assert point.end_residual is not None
+        closure = problem.ends.gap(point, point.end_residual) / point.extent()
+        figures = torch.stack([*problem.scheme.misfit(point)[:2], problem.gap(point), closure])
+        free = point.terms.given()
         estimate = ErrorEstimate(curves, terms.time_scale, free, self.systems[0], self.field)
-        assert terms.conditions is not None
-        x, units, shifts = estimate.x, estimate.units, curves.values.to(self.field.device)
-        rows = terms.conditions.residual(end_sections(x), shifts, units, free)
-        closure = rows.norm(dim=1) / ((x - x[:, :1]) / units).norm(dim=-1).amax(1)
-        columns = np.nan_to_num([*measures, closure.cpu().numpy()], nan=np.inf, posinf=np.inf)
-        return Closed(self, estimate, *columns)
+        return Closed(self, estimate, *figures.nan_to_num(torch.inf, torch.inf).cpu().numpy())
 
     def solved(self, damping: float, rule: StopRule) -> "Closed":
         """After Levenberg-Marquardt steps that begin with this damping."""
@@ -131,15 +130,11 @@ class PeriodicProblem:
         if problem.scheme.coupled == self.field.size:  # the preconditioner is then all but exact
             method = replace(method, cg_tolerance=1e-4, cg_iterations=6)
         result = run(problem, method, start, rule, members_that_fit(problem, start.curves))
-        names = "misfit", "truncation", "gap"
-        return self._closed(result.found, np.array([result.last[name] for name in names]))
+        return self._closed(problem, result.found)
 
     def measured(self) -> "Closed":
         """The loops as they are."""
-        problem = problem_on(self.field)
-        point = problem.start(self._start)
-        measures = torch.stack([*problem.scheme.misfit(point)[:2], problem.gap(point)])
-        return self._closed(self._start.curves, measures.cpu().numpy())
+        return self._closed(problem_on(self.field), self._start.curves)
 
 
 @dataclass(frozen=True, eq=False)

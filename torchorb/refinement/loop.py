@@ -39,6 +39,8 @@ from torchorb.runtime.batched import by_groups, picked
 from torchorb.runtime.memory import in_parts
 from torchorb.solvers.driver import READING, Finished, Stop, Watcher, run
 
+_MARGIN = 0.3  # of a target: a few more elements cost less than one member's further turns alone
+
 Step = Attempt | Outcome
 """A member on its way to another grid, or with its verdict."""
 
@@ -150,7 +152,7 @@ class Refiner:
             if batch.boundary.has_free_ends:
                 return batch.attempts
             targets = np.array([usual_target(each, self.settings) for each in batch.attempts])
-            return regrid.for_refinement(batch, targets)
+            return regrid.for_refinement(batch, _MARGIN * targets)
 
         return by_groups(setup.grid_keys(attempts, self.settings), move)
 

@@ -269,7 +269,7 @@ def rule_for(batch: Batch, problem: CurveProblem) -> StopRule:
     if first.phase == Phase.SCREEN:
         return StopRule(_FIRST_MISFIT, 50, grid_share=1.0, patience=5, progress=0.08)
     if first.phase == Phase.MARCH:
-        return StopRule(_MARCH_MISFIT, _MARCH_STEPS, grid_share=0.1)
+        return StopRule(_MARCH_MISFIT, _MARCH_STEPS, grid_share=0.1, patience=2, progress=0.5)
     left = np.array([each.budget - each.iterations for each in attempts])
     goal, J_arc = 0.2 * np.array([each.bound for each in attempts]), settings.J_arc or np.inf
     if settings.method == "descent":

@@ -1,9 +1,11 @@
 """The least-squares problem for a batch of curves, on any mesh and with any kind of ends."""
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -95,6 +97,10 @@ class CurveProblem:
     ends: Ends
     free: tuple[str, ...] = ()
     shift_axes: tuple[int, ...] = ()
+    _started: list[tuple[Iterate, Jacobian]] = dataclasses.field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
+    """The last start with its exact Jacobian, which the model that follows need not find again."""
 
     @property
     def field(self) -> VectorField:
@@ -115,8 +121,13 @@ class CurveProblem:
             x, curves.mesh, curves.values, terms, units, None, x, x, x, None, x[:, 0, 0]
         )
         point = self.sampled(point, x, curves.values)
-        softening = self.scheme.softening(point, lambda: self.jacobian(point), free)
-        return self.weighed(replace(point, softening=softening))
+        jacobian = cache(lambda: self.jacobian(point))
+        started = self.weighed(
+            replace(point, softening=self.scheme.softening(point, jacobian, free))
+        )
+        if self.scheme.coupled == self.field.size and jacobian.cache_info().currsize:
+            self._started[:] = [(started, jacobian())]
+        return started
 
     def found(self, point: Iterate) -> Curves:
         """On the host."""
@@ -182,16 +193,23 @@ class CurveProblem:
         free = self.named(point.values, point.terms)
         return point.balanced(self.field.rhs(point.x[:, 1:-1], free))
 
+    def _with_jacobian(self, point: Iterate) -> tuple[Iterate, Jacobian]:
+        """The point, with the softening that its Jacobian leads to."""
+        if self._started and (known := self._started.pop())[0] is point:
+            return known
+        free, jacobian = self.named(point.values, point.terms), self.jacobian(point)
+        softening = self.scheme.softening(point, lambda: jacobian, free)
+        if softening is not point.softening:
+            point = self.weighed(replace(point, softening=softening))
+        return point, jacobian
+
     def model(self, point: Iterate, damping: Tensor) -> Model:
         """`damping` is relative to the scheme's unit."""
         return self.linear(point, damping)[0]
 
     def linear(self, point: Iterate, damping: Tensor) -> tuple[Model, Linearization | None]:
         """The model; and the map from its steps to flat weighted residuals, if that is at hand."""
-        free, jacobian = self.named(point.values, point.terms), self.jacobian(point)
-        softening = self.scheme.softening(point, lambda: jacobian, free)
-        if softening is not point.softening:
-            point = self.weighed(replace(point, softening=softening))
+        point, jacobian = self._with_jacobian(point)
         near = self.ends.linearised(self, point, jacobian, damping)
         model, pull_back, tangent = near.model, near.pull_back, near.tangent
         if near.unknowns:

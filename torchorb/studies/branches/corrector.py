@@ -25,7 +25,7 @@ from torchorb.refinement.outcome import Outcome
 from torchorb.refinement.regrid import on_like_meshes
 from torchorb.refinement.results import to_orbits
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt, is_small
+from torchorb.refinement.setup import boundary_of, first_attempt, is_small
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.runtime.devices import find_device
@@ -37,7 +37,7 @@ from torchorb.symmetry.operations import Generators, Matrix
 
 LOST_END = "an end ceases to exist"
 _SHARPEST = 1e-9  # no tolerance is tightened beyond this
-_ROUGH_MESH = 3e-5  # a mesh or a tail with a larger error would hold back the next rough solve
+_ROUGH_MESH = 1e-5  # a mesh or a tail with a larger error would hold back the next rough solve
 _CUT_SHORT = 1e-3  # the largest misfit that a short tail may be taken to explain
 
 
@@ -206,6 +206,11 @@ class Corrector:
         values = torch.cat([guess.values[:, :1], curve.values], dim=1)[:, -len(self.free) :]
         return replace(curve, values=values)
 
+    def _linearise(self, points: Sequence[Point]) -> None:
+        """The eigenvalues of a small ODE's ends are always needed, and cheaper all at once."""
+        if points and self.can_batch:
+            boundary_of(points[0].route).linearise([each.route for each in points])
+
     def _solved_point(self, attempt: Attempt, guess: Curves) -> Point:
         near = Point(attempt.route, guess, attempt.time_scale)
         return self.point(self._with_varied(attempt.curve, guess), near)
@@ -213,13 +218,15 @@ class Corrector:
     def rough(self, prediction: Prediction, observer: Observer) -> Rough | None:
         """None if the corrector's steps do not converge."""
         refiner = self._refiner(prediction.across is None, observer, None)
+        self._linearise([prediction.point])
         attempts = [self._attempt(prediction, refiner).but(keeps_times=True)]
         for attempt, stop, last in refiner.screen(attempts, Phase.MARCH):
             is_cut_short = last["misfit"] < min(last["cut"], _CUT_SHORT)
             if stop in (Stop.REACHED, Stop.NEEDS_GRID) or is_cut_short:
                 if max(last["truncation"], last["cut"]) > _ROUGH_MESH:
                     (attempt,) = refiner.regridded([attempt])
-                return Rough(self._solved_point(attempt, prediction.point.curve), attempt)
+                self._linearise([point := self._solved_point(attempt, prediction.point.curve)])
+                return Rough(point, attempt)
         return None
 
     def drafts(
@@ -241,6 +248,7 @@ class Corrector:
         def solve(rows: list[int]) -> list[Draft]:
             own = picked(predictions, rows)
             refiner = self._refiner(own[0].across is None, observer, iterations, sharpening)
+            self._linearise([each.point for each in own])
             attempts = [self._attempt(each, refiner) for each in own]
             if any(each.earlier for each in own):
                 attempts = refiner.regridded([each.but(keeps_times=True) for each in attempts])
@@ -268,6 +276,7 @@ class Corrector:
                 if orbit.converged:
                     with suppress(EndError):
                         points[row] = self._solved_point(outcome.attempt, own[row].curve)
+            self._linearise([each for each in points if each])
             return list(zip(orbits, points, strict=True))
 
         return by_groups([id(each.refiner) for each in drafts], confirm)

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from torchorb.meshes.curves import Curves
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit
+from torchorb.studies.branches.charts import combined
 from torchorb.studies.branches.corrector import Corrector, Draft, EndError, Prediction
 from torchorb.studies.branches.follower import Follower
 from torchorb.studies.branches.path import Path
@@ -43,11 +45,20 @@ class _Stretch:
         self.corrector, self.first = path.corrector, max(first - 1, 0)
         self.arc = path.arc(self.first, first + 1, max(last, self.first + 2))
         self.places = self.arc.places
+        self._last: Curves | None = None
         self.bounds = self.places[first - self.first], self.places[last - self.first]
 
-    def at(self, place: float) -> Prediction:
-        curve = self.arc.at(place)
-        guess = self.corrector.guess(curve, self.arc.chart.point)
+    def at(self, place: float, last: Draft | None = None) -> Prediction:
+        """With the correction that led to the `last` draft, if that kept its mesh.
+
+        This moves the plane a little, which matters to a slope but not to a zero.
+        """
+        curve = corrected = self.arc.at(place)
+        before, self._last = self._last, curve
+        if last and before and last.curve.shape == before.shape:
+            is_same_mesh = last.curve.mesh.times().equal(before.mesh.times())
+            corrected = combined((1, 1, -1), (curve, last.curve, before)) if is_same_mesh else curve
+        guess = self.corrector.guess(corrected, self.arc.chart.point)
         return Prediction(_TAG, guess, self.arc.across(place, curve))
 
 
@@ -104,9 +115,9 @@ def _zero(
         for place, row in zip(stretch.places, table[stretch.first :], strict=False)
         if key in row
     }
-    place = _root(_fit(known, (low + high) / 2), low, high)
+    place, draft = _root(_fit(known, (low + high) / 2), low, high), None
     for _ in range(_MOST_SOLVES):
-        draft = yield stretch.at(place)
+        draft = yield stretch.at(place, draft)
         point = path.corrector.point(draft.curve, stretch.arc.chart.point)
         geometry = path.corrector.geometry(point)
         assert geometry is not None

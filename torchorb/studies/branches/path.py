@@ -113,7 +113,7 @@ class Path:
 
         return brentq(lambda place: self.share(self.ahead.value_at(place)) - share, low, high)
 
-    def has_closed(self) -> bool:
+    def _has_closed(self) -> bool:
         """Whether the last step passed the first orbit again."""
         if len(self) < 4 or not self.share_at(-2) < 0 < self.share_at(-1):
             return False
@@ -123,3 +123,14 @@ class Path:
         gap = chart.space.norm(shapes[0] - shapes[1]).max() / chart.size
         changes = (curve.values - first.values) / chart.ranges[: first.values.shape[1]]
         return bool(max(gap, changes.abs().max()) < _SAME)
+
+    def reason_to_stop(self) -> str:
+        """Empty, unless the last step has reached the end value or will never lead there."""
+        name = self.corrector.name
+        if self.share_at(-1) >= 1:
+            return f"reached {name} = {self.end:g}"
+        if self.share_at(-1) < -1:
+            return f"the branch turned back and left the range of {name}"
+        return (
+            "the branch is a closed curve, and is back at its start" if self._has_closed() else ""
+        )
