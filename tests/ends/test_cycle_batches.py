@@ -6,7 +6,7 @@ import simulated_device
 import torch
 
 import torchorb
-from torchorb.ends import periodic_problem
+from torchorb.refinement import loop
 
 needs_pretence = pytest.mark.skipif(torch.cuda.is_available(), reason="counts a pretend GPU's work")
 
@@ -26,17 +26,17 @@ def circle(radius, height, frequency):
 
 
 def test_guesses_share_their_solves_and_a_bad_one_costs_only_itself(monkeypatch):
-    sizes, run = [], periodic_problem.run
+    sizes, run = [], loop.run
 
     def counted(problem, method, starts, *rest):
         sizes.append(len(starts))
         return run(problem, method, starts, *rest)
 
-    monkeypatch.setattr(periodic_problem, "run", counted)
+    monkeypatch.setattr(loop, "run", counted)
     guesses = [circle(1.05, 0.1, 2.0), circle(4.0, 0.0, 1.0), circle(1.95, -0.1, 5.0)]
     found = torchorb.cycles(torchorb.ODE(rings, 3), guess=guesses)
     assert [each.period for each in found] == pytest.approx([0.4 * np.pi, np.pi], abs=1e-11)
-    assert sizes[0] == 3 and min(sizes) == 2
+    assert sizes[:2] == [3, 2]
 
 
 def test_distances_up_to_symmetry_are_those_of_single_alignments(ks):

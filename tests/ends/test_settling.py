@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchorb
-from torchorb.ends.settling import fates_of
+from torchorb.finding.cycles.settling import fates_of
 
 
 @pytest.mark.slow

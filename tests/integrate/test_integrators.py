@@ -7,7 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchorb
-from torchorb.ends.recurrences import pace
+from torchorb.finding.recurrences import pace
 from torchorb.integrate import radau
 from torchorb.integrate.trajectories import Limits
 

@@ -14,21 +14,22 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.cycle_search import find_cycles
 from torchorb.ends.equilibrium import Equilibrium, holding, keeping, polish_ends
-from torchorb.ends.finding import find_equilibria
 from torchorb.ends.folds import intended_fold
 from torchorb.ends.motions import Cycle, Motion, Wave
-from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.finding.cycles.search import find_cycles
+from torchorb.finding.equilibria import find_equilibria
+from torchorb.finding.waves import find_waves
 from torchorb.guesses.samples import Samples
 from torchorb.io import fitting, states
 from torchorb.io.references import split_reference
 from torchorb.io.system_file import find_system
-from torchorb.refinement.end_records import motion_of, record_of
+from torchorb.refinement.end_records import record_of
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
+from torchorb.refinement.stored import motion_of
 from torchorb.spaces.base import Resolved, States
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Generators

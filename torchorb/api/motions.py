@@ -16,19 +16,19 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
-from torchorb.ends.cycle_refinement import cycles_near
-from torchorb.ends.cycle_search import Cycles, find_cycles, labelled
-from torchorb.ends.finding import MAX_GUESSES
-from torchorb.ends.loops import loop_through
 from torchorb.ends.motions import Cycle, Wave
 from torchorb.ends.nearness import is_same
-from torchorb.ends.wave_search import Waves, find_waves
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.finding.cycles.loops import loop_through
+from torchorb.finding.cycles.search import Cycles, find_cycles, labelled
+from torchorb.finding.equilibria import MAX_GUESSES
+from torchorb.finding.waves import Waves, find_waves
 from torchorb.guesses.samples import Samples, clock_factor
 from torchorb.io.orbit_file import write_motion
 from torchorb.io.search_journal import record_equilibria
 from torchorb.meshes.elements import DEGREE
+from torchorb.refinement.cycles import cycles_near
 from torchorb.refinement.settings import Settings
 from torchorb.runtime.devices import find_device
 from torchorb.runtime.threads import frugal

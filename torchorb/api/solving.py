@@ -24,10 +24,10 @@ from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.requests import requests_for
 from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
-from torchorb.ends.finding import Equilibria, find_equilibria
 from torchorb.ends.motions import Motion
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.finding.equilibria import Equilibria, find_equilibria
 from torchorb.io.orbit_file import write_equilibrium
 from torchorb.io.search_journal import FolderJournal, record_equilibria
 from torchorb.refinement.observer import Observer

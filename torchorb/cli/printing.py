@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchorb.ends.equilibrium import unstable_in_subspace
-from torchorb.ends.finding import Equilibria
+from torchorb.finding.equilibria import Equilibria
 from torchorb.io.run_folder import read_settings
 from torchorb.io.sweep_table import PICTURE, TABLE, Sweep, sweep_of
 from torchorb.refinement.orbit import Orbit, Status

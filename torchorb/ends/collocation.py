@@ -19,6 +19,7 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime.batched import Batched
 from torchorb.symmetry.operations import Operation
 
+_SMALL = 32  # components, up to which dense implicit steps cost little
 SETTLED = 1e-9
 """A step after which the next would be lost in rounding."""
 _ROUNDING = 1e-14  # the next step, as quadratic convergence foretells it, that is not worth taking
@@ -152,3 +153,8 @@ def confirmed(
             results[going[row]] = each[row], float(errors[row])
         rough, is_found = fine, is_found & ~is_done
     return results
+
+
+def is_small_ode(field: VectorField) -> bool:
+    """Then each trajectory can have its own implicit steps, and can be followed backwards too."""
+    return not field.space.resolution and field.size <= _SMALL

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.collocation import SETTLED, Loops, collocated
+from torchorb.ends.collocation import SETTLED, Loops, collocated, is_small_ode
 from torchorb.ends.motions import Cycle, Facts, sweep_over, unplaced_splittings
 from torchorb.ends.periodic_problem import EXPLAINED, FLOOR, PeriodicProblem, is_point
-from torchorb.ends.recurrences import is_small_ode
 from torchorb.equations.base import System, VectorField
 from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves

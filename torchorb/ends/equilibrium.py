@@ -361,3 +361,11 @@ def polish_ends(
                 f"{state.label} is far from any equilibrium: the nearest found is {moved:.3g} away"
             )
     return results
+
+
+def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: float = 1e-4) -> bool:
+    space = system.common_space(a, b)
+    first, second = (space.wrapped(space.adopt(each)) for each in (a, b))
+    sizes = float(space.norm(first)), float(space.norm(second))
+    limit = tolerance * max(sizes)
+    return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit

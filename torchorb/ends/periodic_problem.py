@@ -24,7 +24,6 @@ from torchorb.solvers.iterate import Iterate, Start, Terms
 from torchorb.solvers.methods import GaussNewton
 from torchorb.solvers.problem import CurveProblem
 from torchorb.spaces.actions import up_to_shifts
-from torchorb.spaces.base import Space
 from torchorb.symmetry.operations import Generators, Operation
 
 FLOOR = 1e-10
@@ -33,17 +32,27 @@ EXPLAINED = 30
 """A misfit of up to so many times the grids' error is theirs, and no sign of a missing cycle."""
 _POINT = 1e-5  # of a loop's states: with a smaller extent it is an equilibrium
 _WAVE = 0.02  # of a loop's velocity: if no more than this is left in a moving frame, it is a wave
-_TIME_SCALES = 6  # in a period, as for a circle
+TIME_SCALES = 6  # in a period, as for a circle
 _ROUGH_DAMPING = 1e-4  # above this the linear model is too poor to be worth solving well
 
 
-def closed_by(space: Space, operation: Operation, axes: Sequence[int], shifts: Tensor) -> Operation:
-    for axis, shift in zip(axes, shifts.tolist(), strict=True):
-        operation = space.step(axis, shift) @ operation
-    return operation
+def _senses(operation: Any, axes: Sequence[int]) -> np.ndarray:
+    """How a translation after the operation changes that operation's own shift."""
+    return np.where(picked(operation.reflect, axes), -1, 1)
 
 
-def problem_key(loop: Cycle, symmetries: Generators) -> Hashable:
+def closed_by(operation: Any, axes: Sequence[int], shifts: Tensor) -> Operation:
+    """The operation, and then a translation. As an operation of its own, the last correction of a
+    solve would be taken for rounding and lost.
+    """
+    if not axes:
+        return operation
+    total = np.array(operation.shift)
+    total[list(axes)] += _senses(operation, axes) * shifts.numpy()
+    return operation.with_shift(total)
+
+
+def problem_key(loop: Cycle, symmetries: Generators) -> tuple[Hashable, ...]:
     """Equal for loops that can be members of one `PeriodicProblem` within a subspace."""
     space = loop.system.reference.space()
     axes = space.unmirrored_axes(symmetries) if loop.resolution else ()
@@ -54,13 +63,24 @@ def _shifts_from(base: Operation, loops: Sequence[Cycle], axes: Sequence[int]) -
     """The translations that turn `base` into each loop's closing operation: (batch, axes)."""
     if not axes:
         return torch.zeros(len(loops), 0, dtype=torch.float64)
-    moves: list[Any] = [loop.operation @ base.inverse() for loop in loops]
-    return torch.tensor([picked(g.shift, axes) for g in moves], dtype=torch.float64)
+    operations: list[Any] = [base, *(loop.operation for loop in loops)]
+    shifts = np.array([picked(g.shift, axes) for g in operations])
+    return torch.from_numpy(_senses(base, axes) * (shifts[1:] - shifts[0]))
 
 
 def is_point(x: Tensor) -> Tensor:
     """Whether each of (batch, points, size) loops is all but one state."""
     return ~((x - x[:, :1]).norm(dim=-1).amax(1) > _POINT * x.norm(dim=-1).amax(1))
+
+
+def are_degenerate(estimate: ErrorEstimate) -> np.ndarray:
+    """Whether each loop is all but a point, or only translates."""
+    x, velocity = estimate.mesh.sample(estimate.x)
+    is_degenerate = is_point(x)
+    if estimate.field.shift_axes:
+        in_frame = (velocity - drift(estimate.field, x, estimate.free)).norm(dim=(1, 2))
+        is_degenerate |= ~(in_frame > _WAVE * velocity.norm(dim=(1, 2)))
+    return is_degenerate.cpu().numpy()
 
 
 def _conditions(
@@ -103,38 +123,59 @@ class PeriodicProblem:
     """Of a declared first integral: (batch,)."""
 
     @cached_property
-    def _start(self) -> Start:
+    def start(self) -> Start:
         field, base, sweep = self.field, self.loops[0].operation, sweep_over(self.systems)
         curves = Curves.concatenate([loop.curve for loop in self.loops]).within(field.space)
         curves = replace(curves, values=_shifts_from(base, self.loops, field.shift_axes))
         marked, free = field.pack(curves.modes[:, 0]), sweep.to(field.device).named()
         conditions = _conditions(self.systems[0], field, base, self.levels, marked, free)
-        scales = mesh_of(curves).edges[:, -1] / _TIME_SCALES
+        scales = mesh_of(curves).edges[:, -1] / TIME_SCALES
         ones, own = torch.ones_like(scales), sweep if sweep.names else None
         return Start(curves, Terms(scales, ones, ones, sweep=own, conditions=conditions))
 
-    def _closed(self, problem: CurveProblem, curves: Curves) -> "Closed":
-        terms = self._start.terms
+    def _measured(self, curves: Curves) -> "Closed":
+        problem, terms = problem_on(self.field), self.start.terms
         point = problem.start(Start(curves, terms))
         assert point.end_residual is not None
         closure = problem.ends.gap(point, point.end_residual) / point.extent()
-        figures = torch.stack([*problem.scheme.misfit(point)[:2], problem.gap(point), closure])
-        free = point.terms.given()
+        measures = torch.stack([*problem.scheme.misfit(point)[:2], problem.gap(point), closure])
+        free = problem.named(point.values, point.terms)
         estimate = ErrorEstimate(curves, terms.time_scale, free, self.systems[0], self.field)
-        return Closed(self, estimate, *figures.nan_to_num(torch.inf, torch.inf).cpu().numpy())
+        return Closed(self, estimate, *measures.nan_to_num(torch.inf, torch.inf).cpu().numpy())
 
     def solved(self, damping: float, rule: StopRule) -> "Closed":
         """After Levenberg-Marquardt steps that begin with this damping."""
-        problem, start = problem_on(self.field), self._start
+        problem, start = problem_on(self.field), self.start
         method = _WithGap(damping, 0.1 if damping > _ROUGH_DAMPING else 0.01, 150, 1e-14)
         if problem.scheme.coupled == self.field.size:  # the preconditioner is then all but exact
             method = replace(method, cg_tolerance=1e-4, cg_iterations=6)
         result = run(problem, method, start, rule, members_that_fit(problem, start.curves))
-        return self._closed(problem, result.found)
+        return self._measured(result.found)
+
+    def cycles(self, curves: Curves) -> list[Cycle]:
+        """The loops with solved curves, whose values are their shifts."""
+        field, base = self.field, self.loops[0].operation
+        bare = replace(curves, values=curves.values[:, :0])
+        return [
+            replace(
+                loop,
+                system=system,
+                curve=curve,
+                operation=closed_by(base, field.shift_axes, shifts),
+                facts=Facts(field.symmetries),
+            )
+            for loop, system, curve, shifts in zip(
+                self.loops,
+                self.systems,
+                bare.apart(),
+                curves.values.nan_to_num(0, 0, 0),
+                strict=True,
+            )
+        ]
 
     def measured(self) -> "Closed":
         """The loops as they are."""
-        return self._closed(problem_on(self.field), self._start.curves)
+        return self._measured(self.start.curves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,27 +206,7 @@ class Closed:
 
     @cached_property
     def is_degenerate(self) -> np.ndarray:
-        """Whether each loop is all but a point, or only translates."""
-        estimate, field = self.estimate, self.problem.field
-        x, velocity = estimate.mesh.sample(estimate.x)
-        is_degenerate = is_point(x)
-        if field.shift_axes:
-            in_frame = (velocity - drift(field, x, estimate.free)).norm(dim=(1, 2))
-            is_degenerate |= ~(in_frame > _WAVE * velocity.norm(dim=(1, 2)))
-        return is_degenerate.cpu().numpy()
+        return are_degenerate(self.estimate)
 
     def cycles(self) -> list[Cycle]:
-        """The solved loops, with the labels and placements of those given."""
-        problem, field, curves = self.problem, self.problem.field, self.estimate.curves
-        base, bare = problem.loops[0].operation, replace(curves, values=curves.values[:, :0])
-        members = zip(problem.loops, problem.systems, bare.apart(), curves.values, strict=True)
-        return [
-            replace(
-                loop,
-                system=system,
-                curve=curve,
-                operation=closed_by(field.space, base, field.shift_axes, shifts),
-                facts=Facts(field.symmetries),
-            )
-            for loop, system, curve, shifts in members
-        ]
+        return self.problem.cycles(self.estimate.curves)

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.census import same_up_to_symmetry
-from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.equilibrium import Equilibrium, same_up_to_symmetry
 from torchorb.ends.spectrum import Counts, Spectrum
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.sweeps import common

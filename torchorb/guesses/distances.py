@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
+from torchorb.ends.features import SHIFT_SAMPLES, copies, features
 from torchorb.ends.motions import Cycle, Motion, states_at
-from torchorb.ends.recurrences import SHIFT_SAMPLES, copies, features
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import group_tangents
 from torchorb.meshes.conversion import mesh_of

@@ -29,8 +29,7 @@ from torchorb.solvers.problem import CurveProblem
 from torchorb.spaces.base import Resolution
 from torchorb.symmetry.operations import Generators
 
-_LINEAR = 0.05  # f within this share of its linearisation can hold no loop
-_LOOP_SAMPLES = 64
+_POINT = 1e-9  # of its states: a curve of no larger extent is one state, up to rounding
 _COMMON = ("settings", "boundary", "device", "shared", "field")  # the same for all members
 
 
@@ -39,18 +38,19 @@ class Boundary(ABC):
 
     has_free_ends: bool
     """Whether a curve's first and last state are unknowns."""
+    connects = True
+    """Whether curves run from one end to another, and so have dimensions, passages and necks."""
 
     @abstractmethod
     def key(self, attempt: Attempt) -> Hashable:
         """Equal for attempts whose conditions have the same form."""
 
-    @abstractmethod
-    def linearise(self, routes: Sequence[Route]) -> None:
+    def linearise(self, routes: Sequence[Route]) -> None:  # noqa: B027
         """Find the spectra of all these routes' ends at once."""
 
-    @abstractmethod
     def with_exact_ends(self, batch: "Batch") -> tuple["Batch", np.ndarray]:
         """With ends that solve this grid's equation; and which members have lost an end."""
+        return batch, np.zeros(len(batch), bool)
 
     @abstractmethod
     def problem(self, batch: "Batch") -> CurveProblem: ...
@@ -63,13 +63,18 @@ class Boundary(ABC):
     def solved(self, batch: "Batch", curves: Curves) -> "Batch":
         """The batch with the curves that its problem was solved for."""
 
-    @abstractmethod
     def routes(self, batch: "Batch") -> list[Route]:
         """With the ends where they now are, if that can change their eigenvalues."""
+        return [each.route for each in batch.attempts]
 
-    @abstractmethod
     def most_symmetric(self, batch: "Batch", tolerances: np.ndarray) -> list[Route]:
         """The same, with any symmetry that each curve has gained."""
+        return batch.routes
+
+    def are_degenerate(self, batch: "Batch") -> np.ndarray:
+        """Which curves have shrunk to something that solves the equation trivially."""
+        estimate = batch.estimate
+        return ~(estimate.extent > _POINT * estimate.field.length(estimate.x).amax(1).cpu().numpy())
 
     @abstractmethod
     def tail_errors(self, batch: "Batch", is_stalled: np.ndarray) -> dict[str, list[Any]]:
@@ -86,14 +91,14 @@ class Boundary(ABC):
         """No finer than it pays to make the grids, given the tails as they are."""
         return targets
 
-    def lengthened(
+    def continued(
         self,
         batch: "Batch",
         moved: list[Attempt],
         evidence: Sequence[Evidence],
         targets: np.ndarray,
     ) -> list[Attempt]:
-        """The batch's attempts on their next grids, with any tails that those do not provide."""
+        """The batch's attempts on their next grids, with what else the conditions need there."""
         return moved
 
     def are_transversal(self, batch: "Batch", problem: CurveProblem, point: Iterate) -> np.ndarray:
@@ -220,20 +225,7 @@ class Batch:
 
     @cached_property
     def is_collapsed(self) -> np.ndarray:
-        """One state up to rounding; or a loop so small that f is linear all along it."""
-        estimate = self.estimate
-        field, x, extent, free = estimate.field, estimate.x, estimate.extent, estimate.free
-        size, gap = (field.length(v).amax(1).cpu().numpy() for v in (x, x[:, -1:] - x[:, :1]))
-        is_point, is_loop = ~(extent > 1e-9 * size), gap <= 1e-6 * extent
-        if not is_loop.any() or self.boundary.has_free_ends:
-            return is_point
-        states, rest = x[:, :: 1 + x.shape[1] // _LOOP_SAMPLES], x[:, :1]
-        linear = field.linearize(rest.expand_as(states).contiguous(), free).tangent(states - rest)
-        beyond, within = (
-            (v / estimate.units).norm(dim=-1).amax(1)
-            for v in (field.rhs(states, free) - linear, linear)
-        )
-        return is_point | (is_loop & (beyond < _LINEAR * within).cpu().numpy())
+        return self.boundary.are_degenerate(self)
 
     @cached_property
     def claimed_ends(self) -> Tensor:

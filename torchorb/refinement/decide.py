@@ -104,7 +104,9 @@ def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
         return Fail(Cause.BUDGET)
     if has_floor and not now.is_on_requested_grid:
         return Refine(np.inf, Phase.NEAR, attempt.bound)
-    if has_floor and (now.misfit < _NEARLY_SOLVED or any(now.null_ends)):
+    # Bold steps along a field's long truncated orbit would cost a hundred times its solve.
+    is_affordable = now.is_small or now.in_conditions is None
+    if has_floor and is_affordable and (now.misfit < _NEARLY_SOLVED or any(now.null_ends)):
         claim = Claim(attempt.curve, attempt.route, now, is_within=False, is_bold=True)
         return _confirmation(_loosened(claim, now) or claim)
     if has_floor:

@@ -240,7 +240,7 @@ def _claimed(batch: Batch, decisions: list[Confirm], evidence: list[Evidence]) -
     targets = np.array([each.target for each in decisions])
     pairs = zip(regrid.for_witness(batch, targets), decisions, strict=True)
     moved = [each.but(phase=Phase.CONFIRM, claim=decision.claim) for each, decision in pairs]
-    return batch.boundary.lengthened(batch, moved, evidence, targets)
+    return batch.boundary.continued(batch, moved, evidence, targets)
 
 
 def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) -> list[Attempt]:
@@ -257,11 +257,11 @@ def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) ->
         ]
     targets, kind = np.array([each.target for each in decisions]), batch.curves.mesh.kind
     moved = regrid.for_refinement(batch, targets)
-    moved = batch.boundary.lengthened(batch, moved, evidence, targets)
-    return [
+    moved = [
         each.but(phase=own.phase, past=(*each.past, now) if each.curve.mesh.kind == kind else ())
         for each, own, now in zip(moved, decisions, evidence, strict=True)
     ]
+    return batch.boundary.continued(batch, moved, evidence, targets)
 
 
 _ACTIONS: dict[type, Callable[[Batch, Any, list[Evidence]], Sequence[Step]]] = {

@@ -139,6 +139,8 @@ def _explained(cause: Cause, batch: Batch, now: Evidence, settings: Settings) ->
         gaps = [each.witness.gap for each in (*claim.witnesses, now) if each.witness]
         size = f" of {min(gaps):.0e}" if gaps else ""
         return Status.NEAR_MISS, f"The cost has a floor{size}: the manifolds pass close, but miss."
+    if claim is None and now.misfit <= _NEAR_MISS:
+        return Status.NEAR_MISS, f"The cost stalls at {now.misfit:.0e}, and finer grids leave that."
     advice = f"The cost stopped falling and a finer grid does not help; {_NO_ORBIT_NEAR}"
     return Status.LOCAL_MINIMUM, advice
 
@@ -164,7 +166,9 @@ def accepted(
     batch: Batch, decisions: Sequence[Accept], evidence: Sequence[Evidence]
 ) -> list[Outcome]:
     routes = batch.boundary.most_symmetric(batch, np.full(len(batch), _GAINED_SYMMETRY))
-    families = Dimensions(batch, [each.algebraic_tails for each in evidence]).of_family(routes)
+    families = np.zeros(len(batch), int)
+    if batch.boundary.connects:
+        families = Dimensions(batch, [each.algebraic_tails for each in evidence]).of_family(routes)
     return [
         Outcome(
             *_as_claimed(attempt, now),
@@ -184,6 +188,8 @@ def accepted(
 def _failure(batch: Batch, cause: Cause, now: Evidence) -> Outcome:
     """Of a single member."""
     outcome = Outcome(*_as_claimed(batch.first, now), Status.UNDER_RESOLVED, cause=cause)
+    if not batch.boundary.connects:  # a loop that is no cycle is dropped, and needs no advice
+        return outcome
     if now.witness and cause == Cause.INACCURATE:
         errors = now.witness.error, now.witness.parameter_errors
         outcome = replace(outcome, error=errors[0], parameter_errors=errors[1])

@@ -29,6 +29,8 @@ from torchorb.solvers.steady import polish
 from torchorb.spaces.base import States
 from torchorb.spaces.stabilizers import stabilizers
 
+_SAME_END = 1e-6  # of the extent: a curve whose ends are no further apart is a loop
+_LINEAR, _LOOP_SAMPLES = 0.05, 64  # f within this share of its linearisation can hold no loop
 _SLOW_TAIL = 0.1  # of the slowest eigenvalue; only a neutral direction lets a tail decay so slowly
 _TAIL_PROBE, _FOLD_PROBE = 1e-3, 2e-5  # of the extent: how far out the rate of a tail is measured
 
@@ -166,6 +168,21 @@ class Pinned(Boundary):
             routes = list(map(Route.within, batch.routes, found))
         self.linearise(routes)
         return routes
+
+    def are_degenerate(self, batch: Batch) -> np.ndarray:
+        """A point; or a loop so small that f is linear all along it."""
+        estimate, is_point = batch.estimate, super().are_degenerate(batch)
+        field, x, free = estimate.field, estimate.x, estimate.free
+        is_loop = field.length(x[:, -1] - x[:, 0]).cpu().numpy() <= _SAME_END * estimate.extent
+        if not is_loop.any():
+            return is_point
+        states, rest = x[:, :: 1 + x.shape[1] // _LOOP_SAMPLES], x[:, :1]
+        linear = field.linearize(rest.expand_as(states).contiguous(), free).tangent(states - rest)
+        beyond, within = (
+            (v / estimate.units).norm(dim=-1).amax(1)
+            for v in (field.rhs(states, free) - linear, linear)
+        )
+        return is_point | (is_loop & (beyond < _LINEAR * within).cpu().numpy())
 
     def tail_errors(self, batch: Batch, is_stalled: np.ndarray) -> dict[str, list[Any]]:
         """Eigenvalues are asked for only where they matter; a large state's are dear."""

@@ -20,6 +20,7 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import Batch, Boundary
 from torchorb.refinement.decide import FINEST, FLOOR, PARAMETER_DIGITS, TRANSVERSAL_FLOOR
 from torchorb.refinement.observer import Tag
+from torchorb.refinement.periodic import CLOSED, Ring
 from torchorb.refinement.pinned import PINNED, has_stiff_rest
 from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Phase
@@ -88,6 +89,8 @@ def first_attempt(
 
 
 def boundary_of(route: Route) -> Boundary:
+    if isinstance(route, Ring):
+        return CLOSED
     return TRUNCATED if route.is_truncated else PINNED
 
 
@@ -108,7 +111,7 @@ def grid_keys(attempts: Sequence[Attempt], settings: Settings) -> list[Hashable]
         else:
             equations[system] = None
     return [
-        (equations[system], each.route.symmetries, each.route.is_truncated, each.curve.shape)
+        (equations[system], each.route.symmetries, boundary_of(each.route), each.curve.shape)
         if equations[system]
         else each
         for each, system in zip(attempts, references, strict=True)
@@ -265,7 +268,10 @@ def rule_for(batch: Batch, problem: CurveProblem) -> StopRule:
         goals = np.array([_gap_goal(each) for each in attempts])
         is_bold = [each.claim is not None and each.claim.is_bold for each in attempts]
         steps = np.where(is_bold, _BOLD_STEPS, _CAUTIOUS_STEPS)
-        return StopRule(np.inf, steps, goals, least_gap=FLOOR / 3, patience=_BOLD_STEPS)
+        rule = StopRule(np.inf, steps, goals, least_gap=FLOOR / 3, patience=_BOLD_STEPS)
+        if batch.boundary.has_free_ends and not has_exact_steps(problem):  # its steps are dear
+            rule = replace(rule, patience=3, progress=0.3)
+        return rule
     if first.phase == Phase.SCREEN:
         return StopRule(_FIRST_MISFIT, 50, grid_share=1.0, patience=5, progress=0.08)
     if first.phase == Phase.MARCH:

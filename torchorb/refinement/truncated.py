@@ -186,13 +186,6 @@ class Truncated(Boundary):
         conditions = _conditions(batch).shifted(shifts.to(field.device))
         return replace(solved, attempts=attempts, conditions=conditions)
 
-    def routes(self, batch: Batch) -> list[Route]:
-        return [each.route for each in batch.attempts]
-
-    def most_symmetric(self, batch: Batch, tolerances: np.ndarray) -> list[Route]:
-        """A guess has all the symmetry of the origin's unstable manifold, so none is gained."""
-        return batch.routes
-
     def tail_errors(self, batch: Batch, is_stalled: np.ndarray) -> dict[str, list[Any]]:
         cuts, changes = (
             cuts_of(batch).max(1),
@@ -215,9 +208,10 @@ class Truncated(Boundary):
         """A hundredth of what the conditions err by is enough to see that error."""
         return np.maximum(targets, 1e-2 * cuts_of(batch).max(1).clip(max=0.1) ** 2)
 
-    def lengthened(
+    def continued(
         self, batch: Batch, moved: list[Attempt], evidence: Sequence[Evidence], targets: np.ndarray
     ) -> list[Attempt]:
+        """With longer tails, where the cuts are too large."""
         settings, cuts = batch.settings, cuts_of(batch)
         if moved[0].claim is not None:
             floor = max(FLOOR, TRANSVERSAL_FLOOR * (settings.accuracy or settings.tol))

@@ -106,7 +106,9 @@ def witnesses_of(batch: Batch, evidence: Sequence[Evidence]) -> list[Witness]:
     coarser = np.array([claim.evidence.grid_error for claim in claims])
     routes = batch.boundary.most_symmetric(batch, 10 * np.maximum(grid_errors, coarser))
     algebraic = [each.algebraic_tails for each in evidence]
-    is_strict = evidence[0].is_small | (Dimensions(batch, algebraic).spare(routes) < 0)
+    is_strict = np.full(len(batch), evidence[0].is_small)
+    if batch.boundary.connects:
+        is_strict |= Dimensions(batch, algebraic).spare(routes) < 0
 
     tolerance, rounding = settings.accuracy or settings.tol, _rounding(problem, point)
     gaps = problem.gap(point).cpu().numpy() + [each.in_conditions or 0.0 for each in evidence]
@@ -115,7 +117,7 @@ def witnesses_of(batch: Batch, evidence: Sequence[Evidence]) -> list[Witness]:
     is_closed = gaps <= floors
 
     def check(members: list[int]) -> Sequence[_Checks]:
-        if not is_closed[members[0]]:
+        if not (is_closed[members[0]] and batch.boundary.connects):
             return [_Checks()] * len(members)
         part = batch.select(members)
         own = point if part is batch else point.select(members)

@@ -18,12 +18,12 @@ from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
 from torchorb.guesses.samples import Samples, clock_factor, mirrored, through_samples
 from torchorb.guesses.truncated import truncated_blend, truncated_guess
-from torchorb.refinement.end_records import stored_route
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, curve_of
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.stored import stored_route
 from torchorb.runtime.progress import Progress
 from torchorb.spaces.base import Space, States, finest
 from torchorb.symmetry.operations import Operation

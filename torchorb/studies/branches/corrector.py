@@ -17,7 +17,6 @@ from torchorb.equations.base import System
 from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
-from torchorb.refinement.end_records import stored_route
 from torchorb.refinement.loop import Refiner, Step
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
@@ -27,6 +26,7 @@ from torchorb.refinement.results import to_orbits
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.setup import boundary_of, first_attempt, is_small
 from torchorb.refinement.state import Attempt, Phase
+from torchorb.refinement.stored import stored_route
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import Stop

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from torchorb.ends.census import same_up_to_symmetry
-from torchorb.ends.equilibrium import Equilibrium, resolve
+from torchorb.ends.equilibrium import Equilibrium, resolve, same_up_to_symmetry
 from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess

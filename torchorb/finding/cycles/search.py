@@ -11,25 +11,19 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from torchorb.ends.cycle_refinement import cycles_near
+from torchorb.ends.collocation import is_small_ode
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.loops import ellipses, loop_of
 from torchorb.ends.motions import Cycle, Facts, Wave
 from torchorb.ends.nearness import is_same
 from torchorb.ends.periodic_problem import PeriodicProblem, problem_key
-from torchorb.ends.recurrences import (
-    is_small_ode,
-    outline,
-    pace,
-    recurrences,
-    starts_beside,
-    wander,
-)
-from torchorb.ends.settling import fates_of, loop_along, starts_astride
-from torchorb.ends.starts import CHEAP_SIZE
-from torchorb.ends.wave_search import find_waves
 from torchorb.equations.base import System, VectorField
+from torchorb.finding.cycles.loops import ellipses, loop_of
+from torchorb.finding.cycles.settling import fates_of, loop_along, starts_astride
+from torchorb.finding.recurrences import outline, pace, recurrences, starts_beside, wander
+from torchorb.finding.starts import CHEAP_SIZE
+from torchorb.finding.waves import find_waves
 from torchorb.meshes.curves import Curves
+from torchorb.refinement.cycles import cycles_near
 from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores, usable_cores

@@ -7,26 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchorb.ends.starts import Starts
+from torchorb.ends.equilibrium import same_up_to_symmetry
 from torchorb.equations.base import System, VectorField
+from torchorb.finding.starts import Starts
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.memory import in_parts
 from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import descend, roots_near
-from torchorb.spaces.base import Resolved, States
+from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Generators
 
 MAX_KEPT = 200
 _BATCH_ENTRIES = 2**23  # Jacobian entries in one batch of starts
 _ENTRIES_PER_CALL = 16_000  # whose arithmetic takes as long as the calls of one batch
-
-
-def same_up_to_symmetry(system: System, a: Resolved, b: Resolved, tolerance: float = 1e-4) -> bool:
-    space = system.common_space(a, b)
-    first, second = (space.wrapped(space.adopt(each)) for each in (a, b))
-    sizes = float(space.norm(first)), float(space.norm(second))
-    limit = tolerance * max(sizes)
-    return abs(sizes[0] - sizes[1]) <= limit and space.align(first, second)[1] <= limit
 
 
 def _roots_from(field: VectorField, starts: Tensor) -> Tensor:
@@ -52,7 +45,7 @@ class Root:
     hits: int = 1
 
 
-class Census:
+class Multistart:
     """The roots on the coarsest grid, in the order in which they were first reached."""
 
     def __init__(

@@ -8,8 +8,8 @@ import torch
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.motions import Cycle, Wave
-from torchorb.ends.recurrences import Recurrence, Wanderings, typical_size
 from torchorb.equations.base import System, VectorField
+from torchorb.finding.recurrences import Recurrence, Wanderings, typical_size
 from torchorb.meshes.curves import Curves, as_real
 from torchorb.meshes.elements import ElementMesh
 from torchorb.spaces.base import States

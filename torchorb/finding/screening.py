@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.census import Census
-from torchorb.ends.starts import Starts
 from torchorb.equations.base import FIXED, System, VectorField
+from torchorb.finding.multistart import Multistart
+from torchorb.finding.starts import Starts
 from torchorb.runtime.forks import on_all_cores
 from torchorb.solvers.steady import descend, polish, root_error
 from torchorb.spaces.base import Resolution, States
@@ -21,7 +21,7 @@ def screening_grid(system: System) -> Resolution:
 
 
 def screened(
-    field: VectorField, x: Tensor, most: int, census: Census
+    field: VectorField, x: Tensor, most: int, multistart: Multistart
 ) -> list[tuple[States, float]]:
     """Unlike states that (count, size) ones descend to, each with its `root_error`, the best first.
 
@@ -36,7 +36,7 @@ def screened(
     results: list[tuple[Tensor, Tensor]] = []
     for result in on_all_cores(descended, batches) if len(x) else ():
         results += zip(*result, strict=True)
-        census.progress.stage(f"{census.title}: screening", len(results), len(x))
+        multistart.progress.stage(f"{multistart.title}: screening", len(results), len(x))
     kept: list[tuple[States, float]] = []
     outlines: list[Tensor] = []
     for y, error in sorted(results, key=lambda pair: pair[1]):
@@ -49,10 +49,10 @@ def screened(
     return kept
 
 
-def starts_in_subspace(census: Census, count: int, random: np.random.Generator) -> Starts:
+def starts_in_subspace(multistart: Multistart, count: int, random: np.random.Generator) -> Starts:
     """For a system with a `typical_size`: states that trajectories reach, screened."""
-    system, symmetries = census.system, census.system.search_symmetries()
-    field = system.field(screening_grid(system), symmetries, census.device)
+    system, symmetries = multistart.system, multistart.system.search_symmetries()
+    field = system.field(screening_grid(system), symmetries, multistart.device)
     smooth = np.exp(-field.coordinates.wavenumbers / 1.5)
     x = random.standard_normal(((count + 1) // 2, field.size)) * smooth
     size = system.typical_size() / field.coordinates.unit
@@ -62,5 +62,5 @@ def starts_in_subspace(census: Census, count: int, random: np.random.Generator) 
     paths = field.integrate(starts, turnover * np.arange(_TURNOVERS), 1e-3, 30 * size)
     reached = paths[:, [_TURNOVERS // 3, -1]].flatten(0, 1).cpu()
     reached = reached[reached.isfinite().all(1)]
-    for state, _ in screened(field, reached, max(4, count // 8), census):
-        yield symmetries, census.space.adopt(state)
+    for state, _ in screened(field, reached, max(4, count // 8), multistart):
+        yield symmetries, multistart.space.adopt(state)

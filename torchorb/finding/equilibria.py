@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 import torch
 
-from torchorb.ends.census import MAX_KEPT, Census, Root, same_up_to_symmetry
-from torchorb.ends.equilibrium import Equilibrium, holding, resolve
-from torchorb.ends.screening import starts_in_subspace
-from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
+from torchorb.ends.equilibrium import Equilibrium, holding, resolve, same_up_to_symmetry
 from torchorb.equations.base import System
 from torchorb.errors import InputError
+from torchorb.finding.multistart import MAX_KEPT, Multistart, Root
+from torchorb.finding.screening import starts_in_subspace
+from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
@@ -66,30 +66,37 @@ def _for_instabilities(system: System, base: Resolved) -> System:
     return system
 
 
-def _collect(census: Census, base: States, count: int | None, random: np.random.Generator) -> None:
+def _collect(
+    multistart: Multistart, base: States, count: int | None, random: np.random.Generator
+) -> None:
     """Unless a count is given, rounds go on until one adds nothing, or two if a state is rare."""
-    space = census.space
+    space = multistart.space
     size = space.coordinates().size
     if not space.resolution:
-        census.descend_from(vector_starts(space, count or (512 if size <= 32 else 64), random))
+        multistart.descend_from(vector_starts(space, count or (512 if size <= 32 else 64), random))
         return
-    if census.system.typical_size():
-        census.descend_from(starts_in_subspace(census, count or 64, random))
+    if multistart.system.typical_size():
+        multistart.descend_from(starts_in_subspace(multistart, count or 64, random))
         return
-    maker, is_cheap = FieldStarts(Equilibrium.at(census.system, base), random), size <= CHEAP_SIZE
-    census.descend_from(chain(maker.structured(), maker.random(count or (128 if is_cheap else 48))))
+    maker, is_cheap = (
+        FieldStarts(Equilibrium.at(multistart.system, base), random),
+        size <= CHEAP_SIZE,
+    )
+    multistart.descend_from(
+        chain(maker.structured(), maker.random(count or (128 if is_cheap else 48)))
+    )
     explored = fruitless = 0
     for attempt in range(1, _MOST_ROUNDS if count is None else 0):
-        if census.work > _WORK or len(census.roots) >= MAX_KEPT:
+        if multistart.work > _WORK or len(multistart.roots) >= MAX_KEPT:
             break
-        new, explored = census.roots[explored:][:_MOST_EXPLORED], len(census.roots)
-        census.descend_from(maker.beside([root.state for root in new]), hits=0)
-        if census.work > _WORK:
+        new, explored = multistart.roots[explored:][:_MOST_EXPLORED], len(multistart.roots)
+        multistart.descend_from(maker.beside([root.state for root in new]), hits=0)
+        if multistart.work > _WORK:
             break
-        largest = max((root.size for root in census.roots), default=0.0)
-        census.descend_from(maker.random(min(384 * attempt, 1024), largest, census.finds))
-        fruitless = (fruitless + 1) * (len(census.roots) == explored)
-        if fruitless > any(root.hits < _SURE for root in census.roots):
+        largest = max((root.size for root in multistart.roots), default=0.0)
+        multistart.descend_from(maker.random(min(384 * attempt, 1024), largest, multistart.finds))
+        fruitless = (fruitless + 1) * (len(multistart.roots) == explored)
+        if fruitless > any(root.hits < _SURE for root in multistart.roots):
             break
 
 
@@ -117,20 +124,20 @@ def _by_energy(system: System, states: list[States]) -> list[States]:
     return sorted(states, key=cmp_to_key(compare))  # type: ignore[arg-type]
 
 
-def _refined(census: Census, known: list[States]) -> list[States]:
+def _refined(multistart: Multistart, known: list[States]) -> list[States]:
     """The roots beyond those known that survive finer grids."""
-    system, found, rough = census.system, list(known), census.roots[len(known) :]
+    system, found, rough = multistart.system, list(known), multistart.roots[len(known) :]
 
     def refined(root: Root) -> States | None:
-        placed = standard_copy(census.space, root.state.modes, system.search_symmetries())
-        exact = resolve(system, States(placed, root.state.resolution), census.device)
+        placed = standard_copy(multistart.space, root.state.modes, system.search_symmetries())
+        exact = resolve(system, States(placed, root.state.resolution), multistart.device)
         return exact and _standard(system, exact)
 
-    is_dear = census.space.coordinates().size > CHEAP_SIZE
+    is_dear = multistart.space.coordinates().size > CHEAP_SIZE
     for done, exact in enumerate(on_all_cores(refined, rough, is_dear), 1):
         if exact is not None and not any(same_up_to_symmetry(system, exact, k) for k in found):
             found.append(exact)
-        census.progress.stage("equilibria: refining", done, len(rough))
+        multistart.progress.stage("equilibria: refining", done, len(rough))
     return found
 
 
@@ -159,18 +166,18 @@ def find_equilibria(
             found.append(_standard(system, exact))
     system = _for_instabilities(holding(system, found), trivial or zero)
     for _ in range(3):
-        census = Census(system, device, progress)
+        multistart = Multistart(system, device, progress)
         for state in found:
-            census.add(census.space.adopt(state), _SURE)
+            multistart.add(multistart.space.adopt(state), _SURE)
         if guesses != 0:
-            _collect(census, trivial or zero, guesses, np.random.default_rng(seed))
-        found = _refined(census, found)
-        if (finer := holding(system, found)) is system or len(census.roots) >= MAX_KEPT:
+            _collect(multistart, trivial or zero, guesses, np.random.default_rng(seed))
+        found = _refined(multistart, found)
+        if (finer := holding(system, found)) is system or len(multistart.roots) >= MAX_KEPT:
             break
         system = finer
     ordered = [*found[:first], *_by_energy(system, found[first:])]
     result = Equilibria(
         Equilibrium.at(system, s, f"E{i}") for i, s in enumerate(ordered, 1 - first)
     )
-    result.remark, result.missing = census.remark(), census.missing
+    result.remark, result.missing = multistart.remark(), multistart.missing
     return result

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.census import Census, Root
 from torchorb.ends.closing import wave_at, wave_near
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.motions import Wave
 from torchorb.ends.nearness import is_same
-from torchorb.ends.recurrences import pace, starts_beside, wander
-from torchorb.ends.screening import screened, screening_grid
-from torchorb.ends.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.frames import Comoving, in_frame
+from torchorb.finding.multistart import Multistart, Root
+from torchorb.finding.recurrences import pace, starts_beside, wander
+from torchorb.finding.screening import screened, screening_grid
+from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
@@ -55,22 +55,22 @@ def _starts_on_paths(
     equilibria: Sequence[Equilibrium],
     count: int,
     random: np.random.Generator,
-    census: Census,
+    multistart: Multistart,
     ghosts: list[States],
 ) -> Starts:
     """Large states are screened first. Those that all but converge there join the `ghosts`, on a
-    grid that is finer than the census's too.
+    grid that is finer than the multistart's too.
     """
     system = equilibria[0].system
-    if (field := system.field(None, (), census.device)).size <= CHEAP_SIZE:
+    if (field := system.field(None, (), multistart.device)).size <= CHEAP_SIZE:
         snapshots = field.states(_snapshots(field, equilibria, count, random))
         yield from (((), modes) for modes in snapshots.modes)
         return
-    field = system.field(screening_grid(system), (), census.device)
+    field = system.field(screening_grid(system), (), multistart.device)
     frame = in_frame(field)
     fine, x = system.space(field.space.grown(2)), _snapshots(field, equilibria, count, random).cpu()
-    for state, error in screened(frame, x, math.ceil(count / _NARROWING), census):
-        yield (), census.space.adopt(state)
+    for state, error in screened(frame, x, math.ceil(count / _NARROWING), multistart):
+        yield (), multistart.space.adopt(state)
         if SOLVED < error < _ALL_BUT:
             ghosts.append(States(fine.adopt(state), fine.resolution))
 
@@ -98,19 +98,19 @@ def find_waves(
         return Waves()
     is_cheap, random = system.field().size <= CHEAP_SIZE, np.random.default_rng(seed)
     finer = system if is_cheap else system.starting_at(system.space().grown(1.15))
-    census = Census(Comoving(finer), device, progress, "waves")
+    multistart = Multistart(Comoving(finer), device, progress, "waves")
     for state in equilibria:
-        census.add(census.space.adopt(state), 3)
+        multistart.add(multistart.space.adopt(state), 3)
     first = system.space().resolution
     ghosts: list[States] = []
-    known, count = len(census.roots), guesses or (256 if is_cheap else 384)
+    known, count = len(multistart.roots), guesses or (256 if is_cheap else 384)
     for _ in range(_MOST_ROUNDS if guesses != 0 and equilibria else 0):
-        before, maker = len(census.roots), FieldStarts(equilibria[0], random, movable=True)
-        largest = max(root.size for root in census.roots)
-        census.descend_from(_starts_on_paths(equilibria, count, random, census, ghosts))
-        others = maker.random(count // (2 if is_cheap else 16), largest, census.finds)
-        census.descend_from((g, census.space.adopt(States(m, first))) for g, m in others)
-        if guesses or len(census.roots) == before or census.work > _WORK:
+        before, maker = len(multistart.roots), FieldStarts(equilibria[0], random, movable=True)
+        largest = max(root.size for root in multistart.roots)
+        multistart.descend_from(_starts_on_paths(equilibria, count, random, multistart, ghosts))
+        others = maker.random(count // (2 if is_cheap else 16), largest, multistart.finds)
+        multistart.descend_from((g, multistart.space.adopt(States(m, first))) for g, m in others)
+        if guesses or len(multistart.roots) == before or multistart.work > _WORK:
             break
 
     def refined(root: Root) -> States | None:
@@ -118,7 +118,7 @@ def find_waves(
         return _standard(wave).shape if wave and any(wave.turns) else None
 
     given = [Root(state, 0.0, state.modes, 3) for state in starts]
-    rough = [*given, *census.roots[known:], *(Root(g, 0.0, g.modes) for g in ghosts)]
+    rough = [*given, *multistart.roots[known:], *(Root(g, 0.0, g.modes) for g in ghosts)]
     found: list[Wave] = []
     hits = []
     for root, shape in zip(rough, on_all_cores(refined, rough), strict=True):
@@ -131,7 +131,7 @@ def find_waves(
         progress.stage("waves: refining", len(found), 0)
     found.sort(key=lambda wave: (float(f"{wave.energy:.7e}"), abs(wave.speed), wave.frequency))
     result = Waves(replace(wave, label=f"W{i}") for i, wave in enumerate(found, 1))
-    result.remark = f"From {census.starts} starts. " + (
+    result.remark = f"From {multistart.starts} starts. " + (
         f"{hits.count(1)} of these came from only one, so there are probably more; raise --guesses."
         if 1 in hits
         else "A wave with a far smaller basin would be missed."

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.features import features
 from torchorb.ends.motions import Cycle
-from torchorb.ends.recurrences import features
 from torchorb.equations.base import FIXED, System, VectorField
 from torchorb.integrate import radau
 from torchorb.integrate.trajectories import Limits, Trajectories

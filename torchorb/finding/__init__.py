@@ -1,0 +1,1 @@
+"""Searches for the ends themselves: equilibria, waves and cycles."""
