@@ -1,4 +1,4 @@
-"""Connecting orbits between equilibria of ODEs and PDEs, by a Jacobian-free variational method.
+"""Connecting orbits of ODEs and PDEs, by a batched, Jacobian-free variational method.
 
 The names in `__all__` are the public interface; the subpackages are internal.
 """
