@@ -57,6 +57,7 @@ class Trial(NamedTuple):
     """The fall in cost."""
     work: Tensor
     step: Tensor
+    is_shortened: Tensor | None = None
 
 
 class LeastSquares(Protocol):
@@ -146,21 +147,25 @@ class LevenbergMarquardt:
             bend, work = self.solve(model, right.where(is_due, 0), tolerance)
         bent = model.moved(trial.step + bend)
         point = bent.where(is_poor & (bent.cost < trial.point.cost), trial.point)
+        is_shortened = is_poor & ~(point.cost < model.point.cost) if self.backtracks else None
         for share in _SHARES if self.backtracks else ():
             is_refused = is_poor & ~(point.cost < model.point.cost)
             if not is_refused.any():  # host read
                 break
             point = model.moved(share * trial.step + share**2 * bend).where(is_refused, point)
-        return trial._replace(point=point, work=trial.work + work)
+        return trial._replace(point=point, work=trial.work + work, is_shortened=is_shortened)
 
     def step(self, problem: LeastSquares, state: Damped[Any]) -> Damped[Any]:
         model = problem.model(state.point, state.damping)
-        trial, expected, work, step = self._corrected(model, self.attempt(model, self.cg_tolerance))
+        tried = self._corrected(model, self.attempt(model, self.cg_tolerance))
+        trial, expected, work, step, is_shortened = tried
         point = model.point
         gain = ((point.cost - trial.cost) / expected).nan_to_num(-1.0)
         factor = torch.full_like(gain, 8.0)
         for threshold, change in ((0.0, 2.0), (0.25, 0.7), (_GOOD_GAIN, 0.15)):
             factor = torch.where(gain > threshold, change, factor)
+        if is_shortened is not None:  # whatever it gained, the whole step was too long
+            factor = factor.where(~is_shortened, factor.clamp_min(4.0))
         if self.leaps:
             held = model.rows.damped(step) if model.rows else step
             telling = _TELLING * expected / (model.damping * dot(held, held)[:, 0])

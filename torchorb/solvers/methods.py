@@ -69,7 +69,7 @@ class Newton(GaussNewton):
             is_in_reach = (wanted > self.cg_tolerance / 50) & (model.rows is None)
             tolerance = wanted.where(is_in_reach, wanted.clamp_min(self.cg_tolerance))
             tolerance = tolerance.clamp_max(100 * self.cg_tolerance)[:, None]
-        trial, expected, work, _ = self.attempt(model, tolerance)
+        trial, expected, work, *_ = self.attempt(model, tolerance)
         moved = trial.where(trial.cost.isfinite(), point)
         return Damped(moved, damping, expected / point.cost, state.work + work)
 
