@@ -11,9 +11,9 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 from torchorb.solvers.boundaries.pinned import PinnedEnds
 from torchorb.solvers.iterate import Start, Terms
-from torchorb.solvers.on_elements import OnElements
-from torchorb.solvers.on_rational import OnRational
 from torchorb.solvers.problem import CurveProblem
+from torchorb.solvers.schemes.elements import OnElements
+from torchorb.solvers.schemes.rational import OnRational
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "scripts" / "examples"

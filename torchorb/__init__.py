@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from torchorb.api.motions import cycles, waves
     from torchorb.api.solving import connect, equilibria, reproduce, search
     from torchorb.api.stored import export, load_orbit, plot, save_orbit, verify
+    from torchorb.ends.cycle import Cycle
     from torchorb.ends.equilibrium import Equilibrium
-    from torchorb.ends.motions import Cycle, Wave
-    from torchorb.equations.bounded_pde import BoundedPDE
-    from torchorb.equations.channel import ChannelFlow
-    from torchorb.equations.ode import ODE
-    from torchorb.equations.pde import PDE
-    from torchorb.equations.wall import Wall
+    from torchorb.ends.wave import Wave
+    from torchorb.equations.channel.system import ChannelFlow
+    from torchorb.equations.ode.system import ODE
+    from torchorb.equations.periodic.system import PDE
+    from torchorb.equations.walls.conditions import Wall
+    from torchorb.equations.walls.system import BoundedPDE
     from torchorb.errors import InputError
     from torchorb.refinement.orbit import Orbit, Status
     from torchorb.refinement.settings import Settings
@@ -41,13 +42,14 @@ _HOMES = {
     "api.branches": "continue_bogdanov_takens continue_orbit",
     "api.stored": "export load_orbit plot save_orbit verify",
     "api.motions": "cycles waves",
-    "ends.motions": "Cycle Wave",
-    "equations.channel": "ChannelFlow",
+    "ends.cycle": "Cycle",
+    "ends.wave": "Wave",
+    "equations.channel.system": "ChannelFlow",
     "errors": "InputError",
-    "equations.ode": "ODE",
-    "equations.pde": "PDE",
-    "equations.bounded_pde": "BoundedPDE",
-    "equations.wall": "Wall",
+    "equations.ode.system": "ODE",
+    "equations.periodic.system": "PDE",
+    "equations.walls.system": "BoundedPDE",
+    "equations.walls.conditions": "Wall",
     "symmetry.operations": "Symmetry",
     "studies.branches.records": "Branch",
     "ends.equilibrium": "Equilibrium",

@@ -12,7 +12,7 @@ from rivals import BvpSettings, by_collocation, by_shooting, by_warm_starts
 
 import torchorb
 from torchorb.meshes.chebyshev import time_grid
-from torchorb.spaces.fourier_basis import invariant_basis
+from torchorb.spaces.fourier.basis import invariant_basis
 from torchorb.studies.paper import ROWS
 
 ARC_LENGTHS = {1: 3.71999, 5: 18.65709, 7: 17.67461, 8: 20.00510}

@@ -10,7 +10,7 @@ from kernels import iteration, peak_bytes, problem_of
 import torchorb
 from torchorb.linalg.gmres import RESTART
 from torchorb.solvers.driver import Stop, StopRule, run
-from torchorb.solvers.methods import GaussNewton
+from torchorb.solvers.methods.gauss_newton import GaussNewton
 from torchorb.solvers.steady import polish
 
 _DISSIPATIONS = 1.4537, 1.4293  # of Gibson's EQ4 and EQ1

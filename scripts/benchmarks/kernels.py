@@ -14,12 +14,14 @@ from torchorb.ends.routes import Route
 from torchorb.guesses.blends import blend
 from torchorb.guesses.seeds import SEEDED_SECTIONS
 from torchorb.meshes.rational import RationalMesh
-from torchorb.refinement import setup
+from torchorb.refinement import phases
+from torchorb.refinement.batching import batch_of
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.observer import Tag
 from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.iterate import Start
-from torchorb.solvers.methods import GaussNewton
-from torchorb.solvers.on_rational import curve_linearization
+from torchorb.solvers.methods.gauss_newton import GaussNewton
+from torchorb.solvers.schemes.rational import curve_linearization
 
 CG_STEPS = 5
 """Each timed Gauss-Newton iteration does this many, which is typical, so that all do like work."""
@@ -39,9 +41,9 @@ def problem_of(
     route = route if symmetric else replace(route, symmetries=())
     guess = blend(route, widen=width / route.time_scale())
     curve = guess.on(RationalMesh.single(sections, scale), route.system.space().with_points(points))
-    attempt = replace(setup.first_attempt(Tag(""), guess, settings), curve=curve)
-    batch = setup.batch_of([attempt], settings)
-    return batch.boundary.problem(batch), setup.start_of(batch)
+    attempt = replace(first_attempt(Tag(""), guess, settings), curve=curve)
+    batch = batch_of([attempt], settings)
+    return batch.boundary.problem(batch), phases.start_of(batch)
 
 
 def iteration(problem: Any, start: Start, batch: int, steps: int = CG_STEPS) -> Callable[[], Any]:

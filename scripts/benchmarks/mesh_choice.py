@@ -10,7 +10,6 @@ from instruments import median_seconds
 from torch import Tensor
 
 import torchorb
-from torchorb.refinement import setup
 
 
 def _driven_front(u: Tensor, c: Tensor) -> Tensor:
@@ -29,7 +28,7 @@ def _solve(system: torchorb.ODE, end: float, small_state: int, device: str) -> N
     rest = [0.0] * (system.dim - 1)
     member = torchorb.Member([0, *rest], [end, *rest], bump=[0, *rest])
     settings = torchorb.Settings(free=tuple(system.parameters), device=device)
-    with patch.object(setup, "SMALL_STATE", small_state):
+    with patch("torchorb.refinement.first_grids.SMALL_STATE", small_state):
         if not torchorb.connect(system, member, settings)[0].converged:
             raise ArithmeticError(f"{system.name} with {system.dim} components did not converge")
 

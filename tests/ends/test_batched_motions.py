@@ -12,7 +12,7 @@ import torch
 import torchorb
 from torchorb.ends.closing import corrected, parameter_slopes, wave_at
 from torchorb.ends.following import followed, why_lost
-from torchorb.ends.motions import linearise, states_at
+from torchorb.ends.invariant import linearise, states_at
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Matrix
 

@@ -7,7 +7,7 @@ from cases import EXAMPLES, ks_steps
 
 import torchorb
 from torchorb.ends import floquet
-from torchorb.ends.motions import Facts
+from torchorb.ends.invariant import Facts
 
 # Viswanath, Nonlinearity 16 (2003)
 LORENZ_PERIODS = 1.5586522107, 2.3059072639, 3.0235837034

@@ -7,7 +7,7 @@ from couette_steps import couette_steps
 
 import torchorb
 from torchorb.ends.spectrum import spectrum
-from torchorb.equations import channel_field
+from torchorb.equations.channel import field as channel_field
 from torchorb.io.channelflow import write_field
 from torchorb.io.states import read_state
 from torchorb.spaces.base import States

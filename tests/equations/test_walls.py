@@ -10,7 +10,7 @@ from scipy.special import ellipe, ellipk
 
 import torchorb
 from torchorb import BoundedPDE, InputError, Symmetry, Wall
-from torchorb.spaces.polynomials import positions
+from torchorb.spaces.walls.polynomials import positions
 
 
 def base_state(system):

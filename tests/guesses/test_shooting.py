@@ -9,8 +9,8 @@ from cases import second_order
 import torchorb
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.following import followed
-from torchorb.ends.motions import Wave
 from torchorb.ends.routes import Route
+from torchorb.ends.wave import Wave
 from torchorb.guesses.shooting import Shooting, shots_for
 from torchorb.guesses.shooting.approaches import cuts_of
 from torchorb.guesses.shooting.from_motions import recent_maxima

@@ -12,11 +12,13 @@ from torchorb.guesses.blends import blend
 from torchorb.meshes import edges as edging
 from torchorb.meshes.base import Shortfall, Tail, Tails, on_ladder
 from torchorb.meshes.elements import ElementMesh
-from torchorb.refinement import setup
+from torchorb.refinement import phases
+from torchorb.refinement.batching import batch_of
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
-from torchorb.refinement.results import to_orbit
-from torchorb.solvers.methods import GaussNewton
+from torchorb.refinement.results.orbits import to_orbit
+from torchorb.solvers.methods.gauss_newton import GaussNewton
 
 
 def test_polynomials_are_exact_on_each_members_own_edges():
@@ -69,9 +71,9 @@ def test_operations_do_not_multiply_with_members_or_elements_and_memory_is_linea
     guess, seen = blend(Route(*torchorb.equilibria(system), ())), {}
     for members, elements in [(6, 256), (24, 256), (6, 1024)]:
         curve = guess.on(ElementMesh.single(np.linspace(-9, 9, elements + 1)), ())
-        attempt = replace(setup.first_attempt(Tag(""), guess, settings), curve=curve)
-        batch, method = setup.batch_of([attempt] * members, settings), GaussNewton(1, None, 1)
-        problem, start = batch.boundary.problem(batch), setup.start_of(batch)
+        attempt = replace(first_attempt(Tag(""), guess, settings), curve=curve)
+        batch, method = batch_of([attempt] * members, settings), GaussNewton(1, None, 1)
+        problem, start = batch.boundary.problem(batch), phases.start_of(batch)
         state = method.start(problem.start(start))
         with Launches() as seen[members, elements]:
             method.advance(problem, state)
@@ -84,7 +86,7 @@ def test_operations_do_not_multiply_with_members_or_elements_and_memory_is_linea
 
 def test_a_field_on_elements_gives_the_orbit_of_the_rational_grid(ks, E, row1, tmp_path):
     guess, settings = blend(Route.most_symmetric(E[0], E[1])), torchorb.Settings()
-    attempt = setup.first_attempt(Tag(""), replace(guess, prefers_elements=True), settings)
+    attempt = first_attempt(Tag(""), replace(guess, prefers_elements=True), settings)
     orbit = to_orbit(next(Refiner(settings).refine([attempt])), settings)
     assert orbit.converged and orbit.mesh == "elements"
     assert ks.field((orbit.N,), guess.route.symmetries).coarse_size() < orbit.N / 2 - 1  # so by CG

@@ -5,9 +5,9 @@ from dataclasses import FrozenInstanceError, replace
 import pytest
 
 from torchorb import Settings
-from torchorb.refinement.audit import Audit
 from torchorb.refinement.decide import Accept, Cause, Confirm, Fail, Polish, Refine, decide
-from torchorb.refinement.state import Attempt, Claim, Evidence, Limit, Passage, Phase, Witness
+from torchorb.refinement.estimates.audit import Audit
+from torchorb.refinement.state import Attempt, Candidate, Evidence, Limit, Passage, Phase, Witness
 from torchorb.solvers.driver import Stop
 
 FRESH = Attempt(None, None, None, None, Phase.CLOSE, bound=1e-6, budget=400)
@@ -15,8 +15,8 @@ GOOD = Evidence(Stop.REACHED, 1e-8, 1e-8, 1e-7, in_time=2e-7, grid_error=1e-7)
 GOOD = replace(GOOD, audit=Audit(2e-7, 1, 1e-8, 1))
 COARSE = Evidence(Stop.NEEDS_GRID, 1e-4, 1e-4, 1e-3, in_time=1e-3, grid_error=1e-3)
 STALLED = Evidence(Stop.STALLED, 0.1, 0.1, 1e-5, in_time=0.1, grid_error=1e-5)
-CLAIMED = replace(FRESH, phase=Phase.CONFIRM, claim=Claim(None, None, GOOD, is_within=True))
-BOLD = replace(CLAIMED, claim=replace(CLAIMED.claim, is_bold=True))
+CLAIMED = replace(FRESH, phase=Phase.CONFIRM, candidate=Candidate(None, None, GOOD, is_within=True))
+BOLD = replace(CLAIMED, candidate=replace(CLAIMED.candidate, is_bold=True))
 
 
 def witnessed(grid_error=1e-12, **changes):
@@ -27,7 +27,7 @@ def witnessed(grid_error=1e-12, **changes):
 @pytest.mark.parametrize(
     ("attempt", "now", "expected"),
     [
-        (FRESH, GOOD, Confirm),  # never Accept: a small defect is only a claim
+        (FRESH, GOOD, Confirm),  # never Accept: a small defect is only a candidate
         (FRESH, replace(GOOD, in_tails=1e-4), Refine),
         (FRESH, replace(GOOD, is_on_requested_grid=False), Refine),
         (FRESH, replace(GOOD, is_collapsed=True), Cause.COLLAPSED),
@@ -39,7 +39,7 @@ def witnessed(grid_error=1e-12, **changes):
         (FRESH, replace(STALLED, null_ends=(False, True)), Confirm),
         (CLAIMED, witnessed(), Accept),
         (CLAIMED, witnessed(error=1e-3), Refine),
-        (replace(CLAIMED, claims_left=1), witnessed(error=1e-3), Cause.INACCURATE),
+        (replace(CLAIMED, candidates_left=1), witnessed(error=1e-3), Cause.INACCURATE),
         (CLAIMED, witnessed(grid_error=1e-9), Confirm),
         (CLAIMED, witnessed(grid_error=1e-9, is_strict=False), Accept),
         (CLAIMED, witnessed(gap=1e-9), Confirm),
@@ -55,7 +55,7 @@ def test_decisions(attempt, now, expected):
     assert decision == Fail(expected) if isinstance(expected, Cause) else type(decision) is expected
 
 
-def test_a_bound_on_j_arc_is_met_before_a_claim():
+def test_a_bound_on_j_arc_is_met_before_a_candidate():
     assert decide(FRESH, GOOD, Settings(J_arc=1e-12)) == Polish()
 
 

@@ -61,7 +61,7 @@ def test_a_spiral_of_hundreds_of_turns():
 
 
 def test_a_spiral_whose_witness_outgrows_the_rational_grid(monkeypatch):
-    monkeypatch.setattr("torchorb.refinement.setup.SMALL_STATE", 0)
+    monkeypatch.setattr("torchorb.refinement.first_grids.SMALL_STATE", 0)
     system = second_order(lambda u, v: u - u**2 / 2 - 0.1 * v)
     orbit = solve(system, [0, 0], [2, 0], bump=[0, 0])
     assert orbit.converged and orbit.mesh == "rational"

@@ -15,10 +15,10 @@ import torchorb
 from torchorb import ODE, PDE, Status, Symmetry
 from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.guesses.base import Guess
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import curve_of
-from torchorb.refinement.setup import first_attempt
 
 SPEED = 0.5 / np.sqrt(2)
 

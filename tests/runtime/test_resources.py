@@ -11,7 +11,7 @@ import torch
 from cases import CPU
 
 import torchorb
-from torchorb.refinement import pinned
+from torchorb.refinement.boundaries import pinned
 from torchorb.refinement.settings import footprint
 from torchorb.runtime import forks, memory, usercode
 from torchorb.runtime.threads import frugal, threads_for

@@ -9,7 +9,8 @@ from kernels import iteration, peak_bytes, problem_of
 
 from torchorb.solvers.driver import Stop, StopRule, run
 from torchorb.solvers.iterate import Start
-from torchorb.solvers.methods import Descent, GaussNewton
+from torchorb.solvers.methods.descent import Descent
+from torchorb.solvers.methods.gauss_newton import GaussNewton
 
 RULE = StopRule(1e-3, 40, grid_share=1)
 

@@ -14,7 +14,8 @@ from torch.utils._pytree import tree_leaves
 import torchorb
 from torchorb.linalg import cg
 from torchorb.solvers.driver import StopRule, run
-from torchorb.solvers.methods import Descent, GaussNewton, Newton
+from torchorb.solvers.methods.descent import Descent
+from torchorb.solvers.methods.gauss_newton import GaussNewton, Newton
 
 META = torch.device("meta")
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 from cases import ARC_LENGTHS, random, random_problem, solve
 
-from torchorb.refinement import soft_directions
+from torchorb.refinement.estimates import soft_directions
 from torchorb.solvers import levenberg
-from torchorb.solvers.drift import Drift
+from torchorb.solvers.schemes.drift import Drift
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchorb
 from torchorb.meshes.rational import RationalMesh
-from torchorb.solvers.on_rational import curve_linearization
+from torchorb.solvers.schemes.rational import curve_linearization
 
 SYSTEMS = ["ks", "lorenz", "swift-hohenberg", "kolmogorov", EXAMPLES / "brusselator.py"]
 BOTH_MESHES = pytest.mark.parametrize("elements", [False, True])
@@ -63,7 +63,7 @@ def test_a_members_weights_come_from_itself_alone(elements):
     modes = start.curves.modes * torch.tensor([1, 1e4])[:, None, None]
     start = replace(start, curves=replace(start.curves, modes=modes))
     together, alone = problem.start(start), problem.start(start.select([0]))
-    for name in ("units", "softening", "cost"):
+    for name in ("units", "row_scaling", "cost"):
         assert torch.allclose(getattr(together, name)[:1], getattr(alone, name), rtol=1e-12)
 
 

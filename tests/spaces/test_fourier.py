@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchorb
 from torchorb.spaces.base import States
-from torchorb.spaces.fourier import FourierSpace
+from torchorb.spaces.fourier.space import FourierSpace
 from torchorb.symmetry.groups import closure, subgroups
 
 X = torch.arange(32, dtype=torch.float64) * 22 / 32

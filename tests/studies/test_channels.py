@@ -6,7 +6,7 @@ from cases import FORCED_CHANNEL, ROOT, solve
 from couette_steps import couette_steps
 
 import torchorb
-from torchorb.ends.equilibrium import keeping
+from torchorb.ends.polishing import keeping
 from torchorb.io.states import read_state
 
 ORBIT = ROOT / "tests/fixtures/v3/channel.nc"

@@ -5,8 +5,8 @@ from cases import random, solve
 from scipy.integrate import solve_ivp
 
 import torchorb
-from torchorb.ends.equilibrium import resolve
-from torchorb.equations import fourier_field
+from torchorb.ends.polishing import resolve
+from torchorb.equations.periodic import field as fourier_field
 from torchorb.solvers.steady import descend, polish
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchorb.studies.schedule import Schedule
+from torchorb.studies.sweeps.schedule import Schedule
 
 
 def played(values, converges, home=0.0):

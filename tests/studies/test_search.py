@@ -6,7 +6,7 @@ import torch
 from cases import ARC_LENGTHS, NAGUMO, ROOT, duffing, ks_defect, pendulum_chain, solve
 
 import torchorb
-from torchorb.ends.routes import routes_between
+from torchorb.ends.pairs import routes_between
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.orbit import curve_of
 from torchorb.studies.search import tasks

@@ -16,14 +16,14 @@ from torchorb.refinement.settings import Settings
 from torchorb.runtime.threads import frugal
 from torchorb.studies.branches.continuation import check_request, follow
 from torchorb.studies.branches.records import Branch
-from torchorb.studies.branches.starts import Start, first_loop, first_two_pulse
+from torchorb.studies.branches.starts import FirstOrbit, first_loop, first_two_pulse
 
 _DEFAULTS = Settings()
 
 
 def _branch(
     system: System,
-    first: Callable[[Observer], Start | None],
+    first: Callable[[Observer], FirstOrbit | None],
     goal: tuple[str, float, int],
     settings: Settings,
     where: tuple[Folder | None, bool],
@@ -83,10 +83,10 @@ def continue_orbit(
         earlier = start.settings.get("free", ())
         settings = replace(settings, free=tuple(name for name in earlier if name != parameter))
 
-    def first(observer: Observer) -> Start | None:
+    def first(observer: Observer) -> FirstOrbit | None:
         if two_pulse:
             return first_two_pulse(equation, start, parameter, end, settings, observer)
-        return Start(start)
+        return FirstOrbit(start)
 
     request = {"start": identify(start)} | ({"two_pulse": True} if two_pulse else {})
     goal = parameter, end, max_steps

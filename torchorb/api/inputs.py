@@ -14,9 +14,12 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.equilibrium import Equilibrium, holding, keeping, polish_ends
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.folds import intended_fold
-from torchorb.ends.motions import Cycle, Motion, Wave
+from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.polishing import holding, keeping, polish_ends
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.cycles.search import find_cycles
@@ -35,11 +38,13 @@ from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Generators
 
 SystemOrName = str | os.PathLike[str] | System
-State = str | os.PathLike[str] | Equilibrium | Motion | Sequence[float] | np.ndarray | Tensor
+State = (
+    str | os.PathLike[str] | Equilibrium | InvariantSolution | Sequence[float] | np.ndarray | Tensor
+)
 """A label ("E1"), a file ("states.csv:E1"), an equilibrium, or values in physical space."""
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
 """A file, an earlier orbit, or the pair (times, states)."""
-_FEW_GUESSES = 32
+_FEW_GUESSES = 32  # trajectories need only some equilibria to start from, not all
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +93,7 @@ def _digest(*arrays: Any) -> str:
 
 def read_state(system: System, state: State) -> tuple[str, States]:
     """A name for the state, and its modes as given."""
-    if isinstance(state, Equilibrium | Motion):
+    if isinstance(state, Equilibrium | InvariantSolution):
         return state.label, fitting.state_from_array(system, state.u)
     values: Any = state
     if isinstance(state, str | os.PathLike):
@@ -142,9 +147,9 @@ class Inputs:
         known = self.landmarks
         return find_cycles(self.system, known, device=self.device, progress=self.observer)
 
-    def motion(self, state: State) -> Motion | None:
+    def motion(self, state: State) -> InvariantSolution | None:
         """The wave or the cycle that a state names, if it names one."""
-        if isinstance(state, Motion):
+        if isinstance(state, InvariantSolution):
             is_own = state.system.is_like(self.system)
             return state if is_own else motion_of(self.system, record_of(state), state.label)
         if not isinstance(state, str | os.PathLike):
@@ -160,7 +165,7 @@ class Inputs:
         record = states.read_end(text)
         return motion_of(self.system, record, Path(text).name) if record else None
 
-    def any_ends(self, given: Sequence[State]) -> list[Equilibrium | Motion]:
+    def any_ends(self, given: Sequence[State]) -> list[Equilibrium | InvariantSolution]:
         motions = [self.motion(state) for state in given]
         resting = iter(self.ends([s for s, m in zip(given, motions, strict=True) if not m]))
         return [motion or next(resting) for motion in motions]
@@ -168,9 +173,12 @@ class Inputs:
     def pair(self, given: Sequence[State], free: tuple[str, ...]) -> list[End]:
         """The two ends of an orbit. Beside a wave or a cycle, an equilibrium is a wave at rest."""
         states = [self.motion(state) or state for state in given]
-        if not any(isinstance(state, Motion) for state in states):
+        if not any(isinstance(state, InvariantSolution) for state in states):
             return [*(self._ends_on_fold(given, free) or self.ends(given))]
-        return [e if isinstance(e, Motion) else Wave.at_rest(e) for e in self.any_ends(states)]
+        return [
+            e if isinstance(e, InvariantSolution) else Wave.at_rest(e)
+            for e in self.any_ends(states)
+        ]
 
     def symmetries(self, given: Sequence[str]) -> Generators:
         """Elements of the system's group, or their half-length translates, as they are printed."""
@@ -180,7 +188,9 @@ class Inputs:
         names = [part for each in given for part in each.replace(" ", "").split(";")]
         for name in names:
             if name not in known:
-                choices = ", ".join(list(known)[:16]) + ", ..." * (len(known) > 16) or "none"
+                choices = ", ".join(list(known)[:16]) or "none"
+                if len(known) > 16:
+                    choices += ", ..."
                 raise InputError(
                     f"{name!r} is not among the symmetries of {self.system.name}: {choices}"
                 )
@@ -275,7 +285,7 @@ def identify(value: Any) -> Any:
         path = split_reference(os.fspath(value))[0]
         content = f" {_digest(np.fromfile(path, np.uint8))}" if path.is_file() else ""
         return Path(value).name + content if content else os.fspath(value)
-    if isinstance(value, Orbit | Equilibrium | Motion):
+    if isinstance(value, Orbit | Equilibrium | InvariantSolution):
         return _digest(value.u)
     if value is None or isinstance(value, int | float):
         return value

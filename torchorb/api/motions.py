@@ -16,8 +16,9 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
-from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.nearness import is_same
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.cycles.loops import loop_through

@@ -11,9 +11,10 @@ import numpy as np
 
 from torchorb.api.inputs import Inputs, Member, State, identify, is_label, load_system, read_state
 from torchorb.ends.base import End
-from torchorb.ends.equilibrium import POLISHING_MOVE, Equilibrium, corrected_equilibria
+from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.following import followed, why_lost
-from torchorb.ends.motions import Motion
+from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.polishing import POLISHING_MOVE, corrected_equilibria
 from torchorb.equations.base import System
 from torchorb.equations.sweeps import parameter_table, swept_systems
 from torchorb.errors import InputError
@@ -124,7 +125,7 @@ def _swept_pairs(inputs: Inputs, members: Sequence[Member], free: tuple[str, ...
     """For members with the same ends, but parameters of their own."""
     given: list[State] = [members[0].origin, members[0].destination]
     given, values = [inputs.motion(s) or s for s in given], [m.parameters or {} for m in members]
-    if any(isinstance(state, Motion) for state in given):
+    if any(isinstance(state, InvariantSolution) for state in given):
         ends = inputs.pair(given, free)
         return _followed_pairs(inputs, ends, swept_systems(inputs.system, values))
 
@@ -235,7 +236,7 @@ def requests_for(
         origin = next((pairs[row].origin for row in rows if not pairs[row].lost), None)
         bump, guess = _readers(inputs, first, origin)
         labels = pairs[rows[0]].origin.label, pairs[rows[0]].destination.label
-        name, former = _names(labels, isinstance(pairs[rows[0]].origin, Motion))
+        name, former = _names(labels, isinstance(pairs[rows[0]].origin, InvariantSolution))
         movable, requests = not (_is_named(first.origin) and _is_named(first.destination)), []
         for row in rows:
             (origin, destination, lost), prefix = pairs[row], prefixes[row]

@@ -24,7 +24,7 @@ from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.requests import requests_for
 from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
-from torchorb.ends.motions import Motion
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.equilibria import Equilibria, find_equilibria
@@ -133,7 +133,7 @@ def connect(
     settings.check(system)
     with outputs(progress, settings) as output:
         inputs = Inputs(system, find_device(settings.device), output.observer)
-        prefixes = [f"{i}-" * (len(members) > 1) for i in range(1, len(members) + 1)]
+        prefixes = [f"{i}-" if len(members) > 1 else "" for i in range(1, len(members) + 1)]
         requests = requests_for(inputs, members, prefixes, settings.free)
         described = {f"member {i}": request.given for i, request in enumerate(requests, 1)}
         output.open_folder(out, run_settings("connect", system, settings, **described))
@@ -198,7 +198,7 @@ def _executor(
 
 def _ends_of_search(
     inputs: Inputs, origin: State | None, destination: State | None, also: Sequence[State]
-) -> tuple[list[Equilibrium | Motion], list[Equilibrium | Motion]]:
+) -> tuple[list[Equilibrium | InvariantSolution], list[Equilibrium | InvariantSolution]]:
     given = [state for state in (origin, destination) if state is not None]
     if also and len(given) == 2:
         raise InputError("with both ends given there is nothing for --also to add to")
@@ -262,7 +262,7 @@ def search(
         origins, destinations = _ends_of_search(inputs, origin, destination, also)
         system, nodes = inputs.system, {e.label: e for e in (*origins, *destinations)}.values()
         pairs = list(product(origins, destinations))
-        if any(isinstance(node, Motion) for node in nodes):
+        if any(isinstance(node, InvariantSolution) for node in nodes):
             require_fit(settings)
         plan = make_plan(pairs, seeds, shifts, seed, len(settings.free), within)
         is_open = origin is None and destination is None

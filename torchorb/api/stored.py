@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torchorb.api.inputs import load_system
-from torchorb.ends.equilibrium import Equilibrium, holding
-from torchorb.ends.motions import Motion
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.polishing import holding
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name
@@ -76,7 +77,7 @@ def verify(
 
 
 def export(
-    source: OrbitOrFile | Equilibrium | Motion,
+    source: OrbitOrFile | Equilibrium | InvariantSolution,
     out: str | os.PathLike[str],
     times: Sequence[float] = (),
 ) -> list[Path]:
@@ -86,7 +87,7 @@ def export(
     """
     if np.isnan(times).any():
         raise InputError("the times must be numbers")
-    if isinstance(source, Equilibrium | Motion):
+    if isinstance(source, Equilibrium | InvariantSolution):
         stem, domain, states = source.label, source.system.space().domain, {"": source.u}
     elif isinstance(source, Orbit) or is_orbit_file(Path(source)):
         orbit = source if isinstance(source, Orbit) else load_orbit(source)

@@ -16,7 +16,7 @@ import numpy as np
 from torchorb.ends.equilibrium import unstable_in_subspace
 from torchorb.finding.equilibria import Equilibria
 from torchorb.io.run_folder import read_settings
-from torchorb.io.sweep_table import PICTURE, TABLE, Sweep, sweep_of
+from torchorb.io.sweep_table import PICTURE, TABLE, SweepTable, sweep_of
 from torchorb.refinement.orbit import Orbit, Status
 from torchorb.report.crowds import FEW
 from torchorb.studies.branches.records import Branch
@@ -137,7 +137,7 @@ def _range(values: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{each:.6g}" for each in (values.min(), values.max())))
 
 
-def _print_sweep(sweep: Sweep) -> None:
+def _print_sweep(sweep: SweepTable) -> None:
     """A row for each status, and the advice of the first member that has it."""
     statuses, rows, remarks = np.array(sweep.statuses), [], []
     for status in (each for each in Status if each in statuses):

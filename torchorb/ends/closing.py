@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.collocation import SETTLED
-from torchorb.ends.cycle_solving import corrected_cycles
-from torchorb.ends.equilibrium import resolve
-from torchorb.ends.motions import Cycle, Facts, Motion, Wave, states_at, sweep_over
-from torchorb.ends.periodic_problem import problem_key
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.invariant import Facts, InvariantSolution, states_at, sweep_over
+from torchorb.ends.periodic.collocation import SETTLED
+from torchorb.ends.periodic.correction import corrected_cycles
+from torchorb.ends.periodic.problem import problem_key
+from torchorb.ends.polishing import resolve
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import Free, System, VectorField
 from torchorb.equations.frames import Comoving, drift_rates, group_tangents, in_frame
-from torchorb.equations.truncation import Missed
+from torchorb.equations.truncation import Truncation
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import CPU
 from torchorb.solvers.steady import roots_near
@@ -45,7 +47,7 @@ def _measured_waves(
     speeds = rates.abs() * group_tangents(field, x[:, 0]).norm(dim=-1)
     turns[:, axes] = (rates * (speeds > _AT_REST * pace[:, None] * x.norm(dim=2))).cpu().numpy()
     whole = in_frame(system.field(field.space.resolution, (), field.device))
-    missed = Missed.of(Comoving(system), whole, whole.pack(field.unpack(x)), pace, free)
+    missed = Truncation.of(Comoving(system), whole, whole.pack(field.unpack(x)), pace, free)
     size, speed = (field.length(each)[:, 0].cpu().numpy() for each in (x, field.rhs(x, free)))
     defects = missed.sizes(in_defect=True) / np.where(speed, speed, np.inf)
     errors = missed.sizes(in_defect=False) / np.where(size, size, 1.0)
@@ -74,7 +76,7 @@ def wave_near(system: System, state: Resolved, device: torch.device = CPU) -> Wa
 
 def _corrected_waves(
     waves: Sequence[Wave], systems: Sequence[System], field: VectorField
-) -> list[Motion | None]:
+) -> list[InvariantSolution | None]:
     free, resolution = sweep_over(systems).to(field.device).named(), field.space.resolution
     modes = torch.stack([wave.shape.modes for wave in waves])[:, None]
     x = field.adopt(States(modes, waves[0].resolution))
@@ -95,7 +97,7 @@ def _corrected_waves(
     ]  # fmt: skip
 
 
-def _find_isotropies(ends: Sequence[Motion]) -> None:
+def _find_isotropies(ends: Sequence[InvariantSolution]) -> None:
     """Fill in `facts.isotropy` where it is not known. Corrections keep it, and hand it on."""
     unknown = list({end.facts: end for end in ends if end.facts.isotropy is None}.values())
     for rows in groups([(end.system.reference, end.layout) for end in unknown]):
@@ -111,7 +113,7 @@ def _find_isotropies(ends: Sequence[Motion]) -> None:
 
 
 def _commute(
-    ends: Sequence[Motion], systems: Sequence[System], operations: Sequence[Operation]
+    ends: Sequence[InvariantSolution], systems: Sequence[System], operations: Sequence[Operation]
 ) -> np.ndarray:
     """Whether f(g u) = g f(u) at the marked states of ends of one layout, for each one's g, about
     as nearly at its new system's parameters as at its old ones. Aliasing makes neither exact.
@@ -126,7 +128,9 @@ def _commute(
     return (new <= 10 * old + _WAVE_SYMMETRY * scale).numpy()
 
 
-def _within_symmetries(ends: Sequence[Motion], systems: Sequence[System]) -> list[Motion | None]:
+def _within_symmetries(
+    ends: Sequence[InvariantSolution], systems: Sequence[System]
+) -> list[InvariantSolution | None]:
     """For ends of one `_kind`. A parameter may break a symmetry. An end that it only fixed is then
     solved for in the whole space, and one that closes or travels by it is lost.
     """
@@ -147,7 +151,7 @@ def _within_symmetries(ends: Sequence[Motion], systems: Sequence[System]) -> lis
     ]
 
 
-def _kind(end: Motion) -> Hashable:
+def _kind(end: InvariantSolution) -> Hashable:
     """Equal for ends that solve the same equations, apart from their parameters and shifts."""
     if isinstance(end, Wave):
         return end.layout, end.facts.isotropy, any(end.turns)
@@ -156,22 +160,22 @@ def _kind(end: Motion) -> Hashable:
 
 
 def _corrected(
-    ends: Sequence[Motion],
+    ends: Sequence[InvariantSolution],
     systems: Sequence[System],
     resolution: Resolution | None,
     device: torch.device,
     settled: float = SETTLED,
-) -> list[Motion | None]:
+) -> list[InvariantSolution | None]:
     _find_isotropies(ends)
 
-    def keys(some: Sequence[Motion | None]) -> list[Hashable]:
+    def keys(some: Sequence[InvariantSolution | None]) -> list[Hashable]:
         return [end and (own.reference, _kind(end)) for end, own in zip(some, systems, strict=True)]
 
     kept = by_groups(
         keys(ends), lambda rows: _within_symmetries(picked(ends, rows), picked(systems, rows))
     )
 
-    def alike(rows: list[int]) -> Sequence[Motion | None]:
+    def alike(rows: list[int]) -> Sequence[InvariantSolution | None]:
         some, own, first = picked(kept, rows), picked(systems, rows), kept[rows[0]]
         if first is None:
             return some
@@ -185,19 +189,19 @@ def _corrected(
 
 
 def corrected(
-    ends: Sequence[Motion],
+    ends: Sequence[InvariantSolution],
     systems: Sequence[System],
     resolution: Resolution | None,
     device: torch.device = CPU,
     afresh: bool = False,
-) -> list[Motion | None]:
+) -> list[InvariantSolution | None]:
     """Each end at its own system's nearby parameters, on at least that grid; None where it is lost.
 
     An end keeps its symmetries, its placement and its level of a first integral, and its marked
     state moves as little as it can. Unless `afresh`, one that needs nothing comes back as it is.
     """
 
-    def is_coarse(end: Motion) -> bool:
+    def is_coarse(end: InvariantSolution) -> bool:
         is_on_grid = not resolution or finest(resolution, end.resolution) == end.resolution
         return not (is_on_grid or end.error < _RESOLVED)
 
@@ -206,19 +210,22 @@ def corrected(
         for row, (end, system) in enumerate(zip(ends, systems, strict=True))
         if afresh or system.parameters != end.system.parameters or is_coarse(end)
     ]
-    results: list[Motion | None] = list(ends)
+    results: list[InvariantSolution | None] = list(ends)
     found = _corrected(picked(ends, due), picked(systems, due), resolution, device)
     for row, end in zip(due, found, strict=True):
         results[row] = end
     return results
 
 
-def _marked_states(ends: Sequence[Motion]) -> States:
+def _marked_states(ends: Sequence[InvariantSolution]) -> States:
     return states_at(ends, torch.zeros(len(ends), 1, dtype=torch.float64))
 
 
 def parameter_slopes(
-    ends: Sequence[Motion], names: Sequence[str], steps: Tensor, device: torch.device = CPU
+    ends: Sequence[InvariantSolution],
+    names: Sequence[str],
+    steps: Tensor,
+    device: torch.device = CPU,
 ) -> Tensor:
     """The derivative of each end's marked, placed state in each named parameter.
 

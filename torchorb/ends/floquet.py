@@ -19,7 +19,7 @@ from torchorb.symmetry.operations import Operation
 
 DENSE_SIZE = 128
 """A field with more unknowns gets only the leading part of its monodromy matrix."""
-_BLOCK, _MOST_BLOCKS = 12, 16
+_BLOCK, _MOST_BLOCKS = 12, 16  # vectors in a block of the Krylov space, and the most blocks
 _NUDGE = 1e-5  # of the state: central differences of trajectories then err by about 1e-10
 
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchorb.ends.equilibrium import Equilibrium, resolve
+from torchorb.ends.equilibrium import Equilibrium
+from torchorb.ends.polishing import resolve
 from torchorb.ends.routes import Route
 from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.sensitivity import parameter_scales
@@ -14,11 +15,11 @@ from torchorb.solvers.folds import FoldModel, Folds
 from torchorb.solvers.steady import SOLVED, root_error
 from torchorb.spaces.base import Resolved
 
-MAX_FOLD_SIZE = 64
+MAX_FOLD_SIZE = 64  # components; the equations of a fold need dense second derivatives
 _DEGENERATE = 1e-6  # of the terms that would cancel, as at a pitchfork or on a line of equilibria
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 8  # enough to reach a fold from as far as `_NEAR`
 _AS_TYPED = 1e-6  # parameters this near a fold are its own, to the digits that people give
-_NEAR = 0.1
+_NEAR = 0.1  # of a parameter's scale, and of a state: a fold further off was not the one meant
 
 
 def folds_of(route: Route, free: tuple[str, ...], spared: int = 0) -> Folds | None:

@@ -10,8 +10,9 @@ import torch
 
 from torchorb.ends.base import End
 from torchorb.ends.closing import corrected
-from torchorb.ends.equilibrium import Equilibrium, corrected_equilibria, natural_size
-from torchorb.ends.motions import states_at
+from torchorb.ends.equilibrium import Equilibrium, natural_size
+from torchorb.ends.invariant import states_at
+from torchorb.ends.polishing import corrected_equilibria
 from torchorb.equations.base import System
 from torchorb.equations.sweeps import parameter_table, treats_members_apart
 from torchorb.runtime.batched import by_groups, picked

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Cycle, Motion
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.meshes.conversion import mesh_of
 from torchorb.spaces.base import Resolved, Space, States
 from torchorb.symmetry.operations import Operation
 
-_ZOOMS = (0.3, 0.05, 0.005)
+_ZOOMS = (0.3, 0.05, 0.005)  # of the samples' spacing: the widths of successive parabolas
 _STRANDS = 3  # a long cycle passes a state several times, and samples cannot tell which is nearest
 
 
@@ -38,7 +39,7 @@ def passing(
     return operation, time, gap
 
 
-def nearest(end: Motion, state: Resolved) -> tuple[Motion, float, float]:
+def nearest(end: InvariantSolution, state: Resolved) -> tuple[InvariantSolution, float, float]:
     """The copy of an end that passes nearest a state, the time at which it does, and how near."""
     space, times = end.system.common_space(end, state), np.zeros(1)
     if isinstance(end, Cycle):
@@ -51,7 +52,7 @@ def nearest(end: Motion, state: Resolved) -> tuple[Motion, float, float]:
     return end.transformed(operation), time, gap
 
 
-def is_same(a: Motion, b: Motion, tolerance: float = 1e-3) -> bool:
+def is_same(a: InvariantSolution, b: InvariantSolution, tolerance: float = 1e-3) -> bool:
     """Up to symmetry and a shift in time."""
     if abs(a.period - b.period) > tolerance * a.period:
         return False

@@ -17,7 +17,8 @@ from torchorb.spaces.base import Coordinates, Resolved
 from torchorb.symmetry.groups import closure
 from torchorb.symmetry.operations import Symmetry
 
-DENSE_SIZE = 768
+DENSE_SIZE = 768  # coordinates, up to which all eigenvalues are found by a dense solver
+# The largest dense block, the products made at once, and the stable eigenvalues that are kept.
 _LARGEST_SECTOR, _AT_ONCE, _SOME_MORE = 2048, 32, 12
 _ZERO = 1e-8  # of the leading eigenvalues: the accuracy of a double root
 

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Motion, Wave, states_at
+from torchorb.ends.invariant import InvariantSolution, states_at
 from torchorb.ends.routes import Route
+from torchorb.ends.wave import Wave
 from torchorb.meshes.base import Tails
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.edges import filled_to_ladder, longest_element
@@ -25,10 +26,10 @@ _MOST_NEW = 1500  # elements that one lengthening of a tail adds
 _MOST_DECAYS = 4  # over one element, which then holds the decay to 5e-6 of what is left of it
 
 
-def ends_of(routes: Sequence[Route]) -> tuple[list[Motion], list[Motion]]:
+def ends_of(routes: Sequence[Route]) -> tuple[list[InvariantSolution], list[InvariantSolution]]:
     """The origins and the destinations of truncated routes."""
     return cast(
-        tuple[list[Motion], list[Motion]],
+        tuple[list[InvariantSolution], list[InvariantSolution]],
         ([route.origin for route in routes], [route.destination for route in routes]),
     )
 
@@ -70,7 +71,7 @@ def _last_laps(depths: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 
 def _new_distances(
-    ends: Sequence[Motion],
+    ends: Sequence[InvariantSolution],
     depths: np.ndarray,
     durations: np.ndarray,
     longest: np.ndarray,
@@ -95,7 +96,10 @@ def _new_distances(
 
 
 def _continued(
-    curves: Curves, mesh: ElementMesh, ends: tuple[list[Motion], list[Motion]], rates: Tensor
+    curves: Curves,
+    mesh: ElementMesh,
+    ends: tuple[list[InvariantSolution], list[InvariantSolution]],
+    rates: Tensor,
 ) -> Curves:
     """On a longer mesh, where a curve is its end plus an offset with (batch, 2) rates of decay."""
     times, space = mesh.times(), ends[0][0].system.space(curves.resolution)
@@ -150,8 +154,8 @@ def lengthened(
 
 
 def _shortened(
-    curve: Curves, end: Motion, side: int, cut: float, width: float
-) -> tuple[Curves, Motion]:
+    curve: Curves, end: InvariantSolution, side: int, cut: float, width: float
+) -> tuple[Curves, InvariantSolution]:
     edges, sense = cast(ElementMesh, curve.mesh).edges[0].numpy(), 2 * side - 1
     space, outermost = end.system.space(curve.resolution), edges[-side]
     depths = abs(outermost - edges)

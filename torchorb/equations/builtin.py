@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import System
-from torchorb.equations.bounded_pde import BoundedPDE
-from torchorb.equations.channel import ChannelFlow
-from torchorb.equations.ode import ODE
-from torchorb.equations.pde import PDE
-from torchorb.equations.wall import Wall
+from torchorb.equations.channel.system import ChannelFlow
+from torchorb.equations.ode.system import ODE
+from torchorb.equations.periodic.system import PDE
+from torchorb.equations.walls.conditions import Wall
+from torchorb.equations.walls.system import BoundedPDE
 from torchorb.errors import InputError
 from torchorb.symmetry.operations import Symmetry
 

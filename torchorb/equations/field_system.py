@@ -50,7 +50,7 @@ class FieldSystem(System):
         self._time_scale = options["time_scale"]
         self.set_names(options["names"], components)
         if self._parts == 2:
-            given = self.names or ["u" + f"[{i}]" * (components > 1) for i in range(components)]
+            given = self.names or [f"u[{i}]" if components > 1 else "u" for i in range(components)]
             self.names = tuple(f"{part} {each}" for each in given for part in ("Re", "Im"))
         means = options["mean"]
         means = means if isinstance(means, list | tuple) else [means] * components

@@ -17,10 +17,10 @@ from torchorb.runtime.batched import per_member
 from torchorb.runtime.uploads import constant
 from torchorb.spaces.fields import FieldSpace
 
-MAX_COARSE_SIZE = 160
+MAX_COARSE_SIZE = 160  # coupled coordinates; the cost of a block grows with their cube
 JACOBIAN_CHUNK = 2**20  # grid values per pass; bounds the memory of a Jacobian block
 _ALIKE = 10  # components whose sizes differ by less than this share a unit
-_LEAST_UNIT = 1e-9
+_LEAST_UNIT = 1e-9  # of the largest component, so that rounding is never taken for a scale
 
 
 @lru_cache(maxsize=64)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchorb.equations.base import Free, VectorField, named
 from torchorb.runtime import autodiff
 
-_NEAR_ZERO = 0.05
+_NEAR_ZERO = 0.05  # of the change that would alter f by its own size; see `scales_of`
 
 
 def scales_of(field: VectorField, x: Tensor, names: Sequence[str], free: Free) -> Tensor:

@@ -12,7 +12,7 @@ from torchorb.spaces.base import Space, States
 
 
 @dataclass(frozen=True)
-class Missed(Batched):
+class Truncation(Batched):
     """The truncation error: what dropping modes and aliasing lose of f, as (batch, sections, modes)
     of a finer space.
     """
@@ -25,7 +25,7 @@ class Missed(Batched):
     @classmethod
     def of(
         cls, system: System, field: VectorField, x: Tensor, rates: Tensor, free: Free = FIXED
-    ) -> "Missed":
+    ) -> "Truncation":
         """At (batch, sections, size) states, whose largest scales change at (batch,) rates."""
         resolution = field.space.resolution
         space = system.audit_space(resolution)

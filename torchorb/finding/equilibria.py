@@ -7,7 +7,8 @@ from itertools import chain
 import numpy as np
 import torch
 
-from torchorb.ends.equilibrium import Equilibrium, holding, resolve, same_up_to_symmetry
+from torchorb.ends.equilibrium import Equilibrium, same_up_to_symmetry
+from torchorb.ends.polishing import holding, resolve
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.multistart import MAX_KEPT, Multistart, Root
@@ -19,10 +20,10 @@ from torchorb.runtime.progress import Progress
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States
 
-MAX_GUESSES = 100_000
+MAX_GUESSES = 100_000  # beyond this a search would take days, and is refused
 _WORK = 130  # after which no further round begins; some 15 s on one core
-_MOST_EXPLORED = 12
-_MOST_ROUNDS = 12
+_MOST_EXPLORED = 12  # new roots, from beside which one round starts again
+_MOST_ROUNDS = 12  # a search that still finds roots then says that it is incomplete
 _SURE = 3  # hits on the rarest state
 _QUIET = Progress()
 

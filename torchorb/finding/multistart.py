@@ -17,7 +17,7 @@ from torchorb.solvers.steady import descend, roots_near
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Generators
 
-MAX_KEPT = 200
+MAX_KEPT = 200  # a continuum of roots would otherwise fill the list without end
 _BATCH_ENTRIES = 2**23  # Jacobian entries in one batch of starts
 _ENTRIES_PER_CALL = 16_000  # whose arithmetic takes as long as the calls of one batch
 

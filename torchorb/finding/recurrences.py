@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.collocation import is_small_ode
 from torchorb.ends.equilibrium import Equilibrium, natural_size
 from torchorb.ends.features import SHIFT_SAMPLES, copies, keeping
+from torchorb.ends.periodic.collocation import is_small_ode
 from torchorb.equations.base import FIXED, VectorField
 from torchorb.integrate import radau
 from torchorb.symmetry.operations import Operation

@@ -11,9 +11,9 @@ from torchorb.runtime.forks import on_all_cores
 from torchorb.solvers.steady import descend, polish, root_error
 from torchorb.spaces.base import Resolution, States
 
-_UNLIKE = 0.02
-_BATCH = 16
-_TURNOVERS = 150
+_UNLIKE = 0.02  # relative; states whose outlines differ by less would lead to one root
+_BATCH = 16  # states that descend together, as one piece of work for a core
+_TURNOVERS = 150  # for which trajectories run, with a state taken after each
 
 
 def screening_grid(system: System) -> Resolution:

@@ -16,7 +16,7 @@ from torchorb.symmetry.operations import Generators
 CHEAP_SIZE = 160
 """Up to this many unknowns, many starts cost little."""
 _LONG = 6  # wavelengths, from which on a line has room for localised states
-_SOFT_DIRECTIONS = 3
+_SOFT_DIRECTIONS = 3  # eigenvectors nearest neutral, along which other roots tend to lie
 Starts = Iterator[tuple[Generators, Tensor]]
 """Modes on the coarsest grid, each with the symmetries that it is to keep."""
 

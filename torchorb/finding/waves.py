@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchorb.ends.closing import wave_at, wave_near
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Wave
 from torchorb.ends.nearness import is_same
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System, VectorField
 from torchorb.equations.frames import Comoving, in_frame
 from torchorb.finding.multistart import Multistart, Root
@@ -25,10 +25,10 @@ from torchorb.solvers.steady import SOLVED
 from torchorb.spaces.base import States
 from torchorb.symmetry.groups import closure
 
-_MOST_ROUNDS = 6
-_WORK = 300
-_ALL_BUT = 3e-4
-_NARROWING = 8
+_MOST_ROUNDS = 6  # a search that still finds waves then says that it is incomplete
+_WORK = 300  # in the units of `Multistart.work`; no further round begins beyond it
+_ALL_BUT = 3e-4  # a state with a smaller error is worth polishing further
+_NARROWING = 8  # rough states for each one that screening keeps
 
 
 class Waves(list[Wave]):

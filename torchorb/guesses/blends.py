@@ -11,8 +11,8 @@ from torchorb.guesses.base import Guess
 from torchorb.meshes.rational import RationalMesh
 from torchorb.spaces.base import Resolution, States
 
-COARSE_SECTIONS = 47
-_CORE = np.array([-4, -2.7, -1.7, -0.8, 0, 0.8, 1.7, 2.7, 4])
+COARSE_SECTIONS = 47  # of a first rational grid, which need only show the orbit's shape
+_CORE = np.array([-4, -2.7, -1.7, -0.8, 0, 0.8, 1.7, 2.7, 4])  # first edges, in widths of the tanh
 
 
 def blend(

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.features import SHIFT_SAMPLES, copies, features
-from torchorb.ends.motions import Cycle, Motion, states_at
+from torchorb.ends.invariant import InvariantSolution, states_at
 from torchorb.equations.base import VectorField
 from torchorb.equations.frames import group_tangents
 from torchorb.meshes.conversion import mesh_of
@@ -17,7 +18,7 @@ _PHASES, _PHASES_WITH_SHIFTS, _MOST_PHASES = 192, 48, 1024  # at which a cycle i
 _PAIRS_PER_PASS = 2**21  # of a state and a landmark
 
 
-def _phases(field: VectorField, ends: Sequence[Motion]) -> Tensor:
+def _phases(field: VectorField, ends: Sequence[InvariantSolution]) -> Tensor:
     """(ends, count) times over one period. An ODE's follow its mesh, which crowds at jumps."""
     meshes = [mesh_of(end.curve).edges[0].numpy() for end in ends if isinstance(end, Cycle)]
     if field.space.resolution or not meshes:
@@ -31,7 +32,7 @@ def _phases(field: VectorField, ends: Sequence[Motion]) -> Tensor:
 
 def states_along(field: VectorField, ends: Sequence[End]) -> Tensor:
     """(ends, count, size) states over one period of ends of one kind; one, if they have none."""
-    if motions := [end for end in ends if isinstance(end, Motion)]:
+    if motions := [end for end in ends if isinstance(end, InvariantSolution)]:
         return field.adopt(states_at(motions, _phases(field, motions)))
     return field.pack(torch.stack([field.space.adopt(end) for end in ends]))[:, None]
 
@@ -43,7 +44,7 @@ class Landmarks:
     """
 
     def __init__(self, field: VectorField, ends: Sequence[End]) -> None:
-        self._field, self._is_moving = field, isinstance(ends[0], Motion)
+        self._field, self._is_moving = field, isinstance(ends[0], InvariantSolution)
         states = states_along(field, ends)
         points, tangents = self._copies(states), []
         if states.shape[1] > 1:

@@ -15,9 +15,9 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.spaces.base import Resolution, States
 
 _DEPTHS = (0.3, 3e-4)  # of the rest between the pulses, relative to their extent
-_GUESSES = 8
-_CORE_ELEMENTS = 16
-_COMPARED, _ALIKE = 16, 0.15
+_GUESSES = 8  # delays between the two pulses that are tried
+_CORE_ELEMENTS = 16  # of the first mesh, between its tails
+_COMPARED, _ALIKE = 16, 0.15  # states of a pulse that are compared, and how near a copy passes them
 
 
 def _doubled(

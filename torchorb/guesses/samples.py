@@ -16,8 +16,8 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.spaces.base import Resolution, States
 from torchorb.symmetry.operations import Matrix
 
-SAMPLED_SECTIONS = 95
-_CORE_ELEMENTS = 12
+SAMPLED_SECTIONS = 95  # of a first rational grid; a trajectory has more detail than a blend
+_CORE_ELEMENTS = 12  # of the first mesh, between its tails
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torchorb.guesses.blends import blend
 from torchorb.spaces.base import States
 
 KINDS = ("unstable", "random", "stable", "loop")
-SEEDED_SECTIONS = 63
+SEEDED_SECTIONS = 63  # of the one coarse grid that a search's members share
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchorb.ends.motions import Cycle, Motion
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.nearness import nearest
 from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
@@ -34,7 +35,7 @@ def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
     return np.unique(edges)
 
 
-def _lap_edges(end: Motion, is_backward: bool) -> np.ndarray:
+def _lap_edges(end: InvariantSolution, is_backward: bool) -> np.ndarray:
     """Rising distances from a cycle's marked state, for a third as many elements as it has."""
     if not isinstance(end, Cycle):
         return np.zeros(0)
@@ -45,7 +46,7 @@ def _lap_edges(end: Motion, is_backward: bool) -> np.ndarray:
 
 
 def _settling(
-    end: Motion, space: Space, marked: float, time: float, state: Tensor, rate: float
+    end: InvariantSolution, space: Space, marked: float, time: float, state: Tensor, rate: float
 ) -> Callable[[Tensor], Tensor]:
     """The end, whose marked state is at one time, plus an offset that decays away from another."""
 
@@ -61,7 +62,7 @@ def truncated_guess(route: Route, samples: Samples, start: float | None = None) 
     from scipy.interpolate import CubicSpline
 
     origin, destination, system = route.origin, route.destination, route.system
-    assert isinstance(origin, Motion) and isinstance(destination, Motion)
+    assert isinstance(origin, InvariantSolution) and isinstance(destination, InvariantSolution)
     field = system.field(samples.resolution, route.symmetries)
     space, x = field.space, field.adopt(samples)
     away = np.minimum(*(distances(field, end, x) for end in (origin, destination)))
@@ -101,7 +102,7 @@ def truncated_guess(route: Route, samples: Samples, start: float | None = None) 
 def truncated_blend(route: Route, bump: States | None = None, phase: float = 0.0) -> Guess:
     """A tanh blend of the ends as they move, the destination a share of its period ahead."""
     origin, destination, space = route.origin, route.destination, route.system.space()
-    assert isinstance(origin, Motion) and isinstance(destination, Motion)
+    assert isinstance(origin, InvariantSolution) and isinstance(destination, InvariantSolution)
     width = max(origin.period, destination.period, 1 / route.tails()[0].rate) / 2
     t = torch.linspace(-_BLEND_WIDTHS, _BLEND_WIDTHS, _BLEND_SAMPLES, dtype=torch.float64)
     first = space.adopt(origin.states(width * t))

@@ -27,10 +27,10 @@ from torchorb.integrate.trajectories import (
 from torchorb.runtime.batched import Batched, per_member
 from torchorb.spaces.base import Coordinates
 
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 12  # of the interval between two outputs; a shorter step is a blow-up
 _INTERVAL = 2**_MOST_HALVINGS  # between two output times, in the shortest steps
-_MOST_STEPS = 20_000
-_STEPS_PER_READ = 4
+_MOST_STEPS = 20_000  # so that a trajectory that crawls cannot hold up the others for ever
+_STEPS_PER_READ = 4  # between two looks from the host at whether all have finished
 _IMPLICIT_SIZE = 128  # up to here, an implicit step costs about as much as a few dozen of these
 # Where stability and not accuracy limits a step, the state changes by little more than its error.
 _STIFF_CHANGE, _STIFF_HALVINGS, _STIFF_STEPS = 10, 4, 32

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_MOST_STEPS = 20_000
+_MOST_STEPS = 20_000  # so that a trajectory that crawls cannot hang a check
 
 
 def at_times(

@@ -32,13 +32,13 @@ from torchorb.integrate.trajectories import (
 )
 from torchorb.runtime.batched import Batched
 
-SAMPLES_PER_STEP = 6
+SAMPLES_PER_STEP = 6  # states that are kept of each step, from its polynomial
 _NODES = 6  # even, so that the eigenvalues of D come in conjugate pairs
-_NEWTON_ITERATIONS = 5
+_NEWTON_ITERATIONS = 5  # a fixed number, so that the host need not read each one
 _FIXED_POINT_ITERATIONS = 8  # each gains one order
 _ALWAYS_IMPLICIT = 12  # up to this size, inverting matrices costs less than the extra calls of f
 _STIFF = 2.5  # h |df/dx| at which stability, not accuracy, limits the fixed-point iteration
-_STEPS_PER_READ = 8
+_STEPS_PER_READ = 8  # between two looks from the host at whether all have finished
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.2, 4.0  # of the change from one step size to the next
 _BLOW_UP = 1e-12  # a step this small, relative to the time, makes no progress
 

@@ -9,7 +9,7 @@ from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.io.hdf5_guard import require_walkable
 from torchorb.io.netcdf import Group, encode, read_dataset
-from torchorb.spaces.polynomials import chebyshev_points
+from torchorb.spaces.walls.polynomials import chebyshev_points
 
 _NAMES = "Velocity_X", "Velocity_Y", "Velocity_Z"
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchorb.errors import InputError
 from torchorb.spaces.base import Space
-from torchorb.spaces.polynomials import chebyshev_points
+from torchorb.spaces.walls.polynomials import chebyshev_points
 
 Positions = tuple[np.ndarray | None, ...]
 """Along each spatial axis, where a file gives them."""

@@ -11,8 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.wave import Wave
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
 from torchorb.io.hdf5_guard import read_in_child, require_walkable
@@ -20,7 +21,7 @@ from torchorb.io.netcdf import Group, encode, read_attributes, read_dataset
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.end_records import record_of
 from torchorb.refinement.orbit import HISTORY, EndRecord, Orbit, Status
-from torchorb.spaces.polynomials import positions
+from torchorb.spaces.walls.polynomials import positions
 
 FORMAT_VERSION = 4
 """The newest that can be read. A file gets the oldest version that can hold it."""

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Motion
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.io.run_folder import RunFolder, read_json
@@ -73,7 +73,7 @@ def _require_same_equilibria(path: Path, nodes: list[dict[str, Any]]) -> None:
 
 def record_equilibria(
     run: RunFolder,
-    equilibria: Sequence[Equilibrium | Motion],
+    equilibria: Sequence[Equilibrium | InvariantSolution],
     has_results: bool,
     name: str = "equilibria.json",
 ) -> None:
@@ -89,7 +89,7 @@ def record_equilibria(
 
 class FolderJournal(Journal):
     def __init__(
-        self, run: RunFolder, equilibria: Sequence[Equilibrium | Motion], space: Space
+        self, run: RunFolder, equilibria: Sequence[Equilibrium | InvariantSolution], space: Space
     ) -> None:
         self._run, self._space = run, space
         self._files = sorted(run.path.glob("progress/[0-9]*.npz"))

@@ -27,7 +27,7 @@ from torchorb.io.orbit_file import is_orbit_file, read_motion, read_orbit
 from torchorb.io.references import split_reference, split_snapshot
 from torchorb.refinement.orbit import EndRecord, Orbit
 from torchorb.spaces.base import States
-from torchorb.spaces.polynomials import chebyshev_points
+from torchorb.spaces.walls.polynomials import chebyshev_points
 
 _TIME_NAMES = ("t", "time", "times", "s")
 _COORDINATES = ("x", "y", "z", "component")

@@ -23,7 +23,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SweepTable:
     """Every list and array has one entry for each member, in their order."""
 
     system: str
@@ -63,7 +63,7 @@ def _varied(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return varied
 
 
-def sweep_of(settings: Mapping[str, Any], orbits: Iterable[Orbit]) -> Sweep | None:
+def sweep_of(settings: Mapping[str, Any], orbits: Iterable[Orbit]) -> SweepTable | None:
     """The sweep that a run's settings and saved orbits make; None if the run is no sweep."""
     try:
         if not (varied := _varied(settings)):
@@ -74,12 +74,14 @@ def sweep_of(settings: Mapping[str, Any], orbits: Iterable[Orbit]) -> Sweep | No
         # The name of a member's file starts with its number.
         saved = {orbit.file.name.partition("-")[0]: orbit for orbit in orbits if orbit.file}
         in_order = [saved.get(str(number)) for number in range(1, len(members) + 1)]
-        return Sweep(str(settings["system"]), varied, options, tuple(settings["free"]), in_order)
+        return SweepTable(
+            str(settings["system"]), varied, options, tuple(settings["free"]), in_order
+        )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"the run's {SETTINGS} is damaged ({error!r})") from None
 
 
-def write_table(run: RunFolder, sweep: Sweep) -> None:
+def write_table(run: RunFolder, sweep: SweepTable) -> None:
     """A number that is missing, or that belongs to no orbit, leaves its cell empty."""
 
     def of_orbits(name: str) -> list[Any]:

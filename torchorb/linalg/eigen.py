@@ -8,8 +8,8 @@ import numpy as np
 from torchorb.errors import InputError
 from torchorb.runtime.threads import threads_for
 
-_FIRST_COUNT = 24
-_MAX_RESTARTS = 5000
+_FIRST_COUNT = 24  # eigenvalues, which grow in number until some are stable
+_MAX_RESTARTS = 5000  # of ARPACK, before it is taken not to converge
 
 
 def leading_pairs(

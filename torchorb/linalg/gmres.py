@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchorb.linalg.cg import CHECK_INTERVALS, Operator
 
-RESTART = 96
+RESTART = 96  # vectors that are kept, each as large as a whole curve
 _DELAY = 5  # iterations whose gain stands for all that is still to gain
 _SLIGHT = 2e-2  # of a cost that cannot be removed; such gains come slowly, and help no step
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_WIDE = 128
+_WIDE = 128  # from this size on, a block's arithmetic outweighs a call for each block
 _DENSE_ROWS = 96  # a remainder this small is cheaper to invert than to keep reducing
 
 

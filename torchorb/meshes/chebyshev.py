@@ -10,10 +10,10 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
-MAX_SECTIONS = 4095
+MAX_SECTIONS = 4095  # dense time matrices take memory like the square of this
 _COSINES = 2**21  # evaluated at once, which keeps the memory of a batch linear in M
 _SPLIT_FLOPS = 3e6  # smaller products gain less from the even/odd split than its copies cost
-_NARROW = 128
+_NARROW = 128  # columns, below which a product is faster transposed; see `_product`
 
 
 def angles(sections: int, device: torch.device | None = None) -> Tensor:

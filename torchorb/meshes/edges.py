@@ -14,8 +14,8 @@ from torchorb.meshes.base import Shortfall, Tail, Tails, on_ladder
 _MOST_PARTS = 4  # an error estimate from a coarse element supports no finer prediction
 _MOST_GROWTH = 30  # of a tail whose decay no eigenvalue predicts
 _TURN = 1.5 * math.pi  # the phase of an oscillation that one element holds to some four digits
-_FIRST_DECAYS = 7
-_FIRST_TURNS = 8
+_FIRST_DECAYS = 7  # e-foldings of a first tail, which then ends 1e-3 from its end
+_FIRST_TURNS = 8  # the most elements that a spiral's first tail gets
 _ORDER = 9  # the error in an element goes like this power of its length
 _MOST_NEW = 2**15  # more than any mesh may have
 _LINEAR_TAIL = 1e-4  # of the extent: this close to an end, its eigenvalue gives the decay

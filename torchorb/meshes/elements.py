@@ -12,9 +12,9 @@ from torchorb.meshes import edges as edging
 from torchorb.meshes.base import Hints, Mesh, Profile, Shortfall, Trace
 from torchorb.meshes.legendre import Rule, gauss_rule, lobatto_rule, nodal_basis
 
-DEGREE = 8
+DEGREE = 8  # high enough that ten digits take only a few dozen elements
 _FITTING_ERROR = 3e-3  # as closely as a guess is worth following
-_FITTING_ROUNDS = 12
+_FITTING_ROUNDS = 12  # of halving, which reach a layer 4,000 times shorter than an element
 
 
 @dataclass(frozen=True)

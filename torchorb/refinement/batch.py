@@ -146,7 +146,7 @@ class Batch:
 
     @property
     def first(self) -> Attempt:
-        """It stands for all in whatever is part of `setup.batch_key`."""
+        """It stands for all in whatever is part of `batching.batches`."""
         return self.attempts[0]
 
     @property
@@ -228,23 +228,23 @@ class Batch:
         return self.boundary.are_degenerate(self)
 
     @cached_property
-    def claimed_ends(self) -> Tensor:
-        """Of witnesses, the ends of their claims; of other curves, their own: (batch, 2, modes)."""
-        if self.first.claim is None:
+    def candidate_ends(self) -> Tensor:
+        """The ends of each witness's candidate; or else the curve's own: (batch, 2, modes)."""
+        if self.first.candidate is None:
             return self.curves.modes[:, [0, -1]]
-        claims = [each.claim.curve for each in self.attempts if each.claim]
-        return stacked_ends(self.estimate.field.space, claims)
+        candidates = [each.candidate.curve for each in self.attempts if each.candidate]
+        return stacked_ends(self.estimate.field.space, candidates)
 
     @cached_property
     def end_moves(self) -> np.ndarray:
         """How far, relative to the extent, a witness's loose ends have slid: (batch, 2)."""
-        if self.first.claim is None or not any(self.first.claim.loose):
+        if self.first.candidate is None or not any(self.first.candidate.loose):
             return np.zeros((len(self), 2))
         estimate = self.estimate
         moves = estimate.field.length(
-            estimate.x[:, [0, -1]] - estimate.field.pack(self.claimed_ends)
+            estimate.x[:, [0, -1]] - estimate.field.pack(self.candidate_ends)
         )
-        return moves.cpu().numpy() / estimate.extent[:, None] * self.first.claim.loose
+        return moves.cpu().numpy() / estimate.extent[:, None] * self.first.candidate.loose
 
 
 def solved_systems(systems: Sequence[System], curves: Curves, free: Sequence[str]) -> list[System]:

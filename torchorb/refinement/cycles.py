@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import torch
 
-from torchorb.ends.collocation import confirmed
-from torchorb.ends.cycle_solving import curves_of, loops_of, suit_collocation
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import LARGE_STATE
-from torchorb.ends.motions import Cycle, Facts
-from torchorb.ends.periodic_problem import TIME_SCALES, PeriodicProblem, problem_key
+from torchorb.ends.invariant import Facts
+from torchorb.ends.periodic.collocation import confirmed
+from torchorb.ends.periodic.correction import curves_of, loops_of, suit_collocation
+from torchorb.ends.periodic.problem import TIME_SCALES, PeriodicProblem, problem_key
 from torchorb.equations.base import VectorField
 from torchorb.meshes.conversion import mesh_of
+from torchorb.refinement.boundaries.closed import Ring, on_elements, subspaces_of
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Status
-from torchorb.refinement.outcome import Outcome
-from torchorb.refinement.periodic import Ring, on_elements, subspaces_of
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.batched import by_groups, picked

@@ -1,7 +1,7 @@
 """The policy: what follows from the evidence after each solve. Nothing here has side effects.
 
-A curve within the tolerance is only a claim. It is converged once Newton's method on a finer grid
-has closed its gaps, and has moved it no further than the bound on the error.
+A curve within the tolerance is only a candidate. It is converged once Newton's method on a finer
+grid has closed its gaps, and has moved it no further than the bound on the error.
 """
 
 from dataclasses import dataclass, replace
@@ -11,21 +11,22 @@ from itertools import pairwise
 import numpy as np
 
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.state import CLAIMS, Attempt, Claim, Evidence, Limit, Phase, Witness
+from torchorb.refinement.state import (
+    CANDIDATES,
+    Attempt,
+    Candidate,
+    Evidence,
+    Limit,
+    Phase,
+    Witness,
+)
+from torchorb.refinement.tolerances import FINEST, PARAMETER_DIGITS
 from torchorb.solvers.driver import Stop
+from torchorb.solvers.estimate import EXPLAINED, FLOOR
 
-FLOOR = 1e-10
-"""A cost that cannot be brought below this has a floor, and no orbit is near."""
-TRANSVERSAL_FLOOR = 1e-4
-"""Of the tolerance. Enough for a large state whose manifolds have the dimensions to meet."""
-FINEST = 1e-14
-"""The least error to ask of a grid, a little above rounding."""
-EXPLAINED = 30
-"""A residual within this factor of a grid's own error may be that grid's doing."""
-PARAMETER_DIGITS = 1e-3
-"""Solved parameters are wanted to this share of the tolerance, if one more grid gives that."""
 _NEAR = 3e-2  # a residual below which the linear model is good
 _NEARLY_SOLVED = 1e-3  # a stall below this may be a curved valley and not a floor
+# So that every solve ends; most take two or three grids.
 _MAX_GRIDS, _MAX_WITNESSES, _MAX_POLISHES = 30, 8, 14
 
 
@@ -73,10 +74,10 @@ class Refine:
 
 @dataclass(frozen=True)
 class Confirm:
-    """Look for a claim's witness, on grids whose local error is no more than `target`."""
+    """Look for a candidate's witness, on grids whose local error is no more than `target`."""
 
     target: float
-    claim: Claim
+    candidate: Candidate
 
 
 Decision = Accept | Fail | Polish | Refine | Confirm
@@ -88,8 +89,9 @@ def is_promising(stop: Stop, misfit: float, truncation: float) -> bool:
 
 
 def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
-    if attempt.claim is not None:
-        return _after_witness(attempt, attempt.claim, now, settings)
+    """What to do with one member after a solve. Every verdict on a curve is made here."""
+    if attempt.candidate is not None:
+        return _after_witness(attempt, attempt.candidate, now, settings)
     if now.stop == Stop.DIVERGED:
         return Fail(Cause.DIVERGED)
     if now.is_collapsed:
@@ -107,8 +109,8 @@ def decide(attempt: Attempt, now: Evidence, settings: Settings) -> Decision:
     # Bold steps along a field's long truncated orbit would cost a hundred times its solve.
     is_affordable = now.is_small or now.in_conditions is None
     if has_floor and is_affordable and (now.misfit < _NEARLY_SOLVED or any(now.null_ends)):
-        claim = Claim(attempt.curve, attempt.route, now, is_within=False, is_bold=True)
-        return _confirmation(_loosened(claim, now) or claim)
+        candidate = Candidate(attempt.curve, attempt.route, now, is_within=False, is_bold=True)
+        return _confirmation(_loosened(candidate, now) or candidate)
     if has_floor:
         return Fail(Cause.FLOOR)
     return Fail(Cause.UNRESOLVED) if is_stuck else _refinement(attempt, now, settings)
@@ -121,7 +123,7 @@ def _is_within(now: Evidence, settings: Settings) -> bool:
 
 
 def usual_target(attempt: Attempt, settings: Settings) -> float:
-    """For the grids on which a curve should become a claim."""
+    """For the grids on which a curve should become a candidate."""
     target = 0.6 * attempt.bound
     if attempt.sought(settings.free):
         return min(target, max(30 * PARAMETER_DIGITS * attempt.bound, FLOOR))
@@ -178,25 +180,25 @@ def _is_stuck(attempt: Attempt, now: Evidence) -> bool:
 
 def first_confirmation(attempt: Attempt, now: Evidence) -> Confirm:
     """For a curve within the tolerance. No mesh holds a whole algebraic tail, so its end slides."""
-    return _confirmation(Claim(attempt.curve, attempt.route, now, True, now.algebraic_tails))
+    return _confirmation(Candidate(attempt.curve, attempt.route, now, True, now.algebraic_tails))
 
 
-def _confirmation(claim: Claim) -> Confirm:
+def _confirmation(candidate: Candidate) -> Confirm:
     """The next witness must be far better than the last curve, and in the end below the floor."""
-    last = (claim.evidence, *claim.witnesses)[-1]
+    last = (candidate.evidence, *candidate.witnesses)[-1]
     target = last.grid_error / EXPLAINED
     is_closed = last.witness is not None and last.witness.gap <= last.witness.floor
-    if is_closed or (last.is_small and claim.is_within):
+    if is_closed or (last.is_small and candidate.is_within):
         target = min(target, FLOOR / 10)
-    return Confirm(max(target, FINEST), claim)
+    return Confirm(max(target, FINEST), candidate)
 
 
-def _loosened(claim: Claim, now: Evidence) -> Claim | None:
+def _loosened(candidate: Candidate, now: Evidence) -> Candidate | None:
     """Let the destination slide, or if it already does, the origin too."""
-    if now.null_ends[1] and not claim.loose[1]:
-        return replace(claim, loose=(claim.loose[0], True))
-    if now.null_ends[0] and not claim.loose[0]:
-        return replace(claim, loose=(True, claim.loose[1]))
+    if now.null_ends[1] and not candidate.loose[1]:
+        return replace(candidate, loose=(candidate.loose[0], True))
+    if now.null_ends[0] and not candidate.loose[0]:
+        return replace(candidate, loose=(True, candidate.loose[1]))
     return None
 
 
@@ -206,70 +208,74 @@ def _remainder(now: Evidence) -> float:
     return max(now.witness.gap, now.grid_error) if now.witness.is_strict else now.witness.gap
 
 
-def _after_witness(attempt: Attempt, claim: Claim, now: Evidence, settings: Settings) -> Decision:
-    witness, earlier = now.witness, claim.witnesses
+def _after_witness(
+    attempt: Attempt, candidate: Candidate, now: Evidence, settings: Settings
+) -> Decision:
+    witness, earlier = now.witness, candidate.witnesses
     if witness is None:  # Newton's method ran away from the curve
         return Fail(Cause.FLOOR)
     if witness.has_other_end:
         return Fail(Cause.OTHER_END)
-    claim = replace(claim, witnesses=(*earlier, now))
+    candidate = replace(candidate, witnesses=(*earlier, now))
     may_go_on = len(earlier) < (_MAX_WITNESSES // 2 if attempt.is_impatient else _MAX_WITNESSES)
     if not _remainder(now) <= witness.floor:
-        if may_go_on and (further := _closing_further(claim, now)):
+        if may_go_on and (further := _closing_further(candidate, now)):
             return further
         may_stretch = (
             now.is_small and now.in_conditions is None and not settings.needs_rational_grid
         )
-        may_retime = may_stretch and attempt.claims_left > 1
-        if now.stop == Stop.BUDGET and claim.is_within and may_retime:
+        may_retime = may_stretch and attempt.candidates_left > 1
+        if now.stop == Stop.BUDGET and candidate.is_within and may_retime:
             # Still on its way along a valley, which a solve that may stretch time follows faster.
             return Refine(FLOOR, Phase.CLOSE, FLOOR)
         is_floor = witness.gap > witness.floor and now.limit == Limit.NONE
         return Fail(Cause.FLOOR if is_floor else Cause.UNCONFIRMED)
     if witness.passage is not None:
-        is_best = claim.is_bold and now.grid_error < EXPLAINED * FINEST
+        is_best = candidate.is_bold and now.grid_error < EXPLAINED * FINEST
         if is_best or attempt.is_impatient or not may_go_on:
             return Fail(Cause.CHAIN)
-        return Confirm(FINEST, replace(claim, is_bold=True))
+        return Confirm(FINEST, replace(candidate, is_bold=True))
     if not witness.is_transversal:
         return Fail(Cause.TANGENT)
     if witness.end_move > (settings.accuracy or settings.tol):
         is_tail = witness.end_move < EXPLAINED * now.in_neutral_tails
-        return _confirmation(claim) if is_tail and may_go_on else Fail(Cause.ELSEWHERE)
-    return _by_error(attempt, claim, witness, settings)
+        return _confirmation(candidate) if is_tail and may_go_on else Fail(Cause.ELSEWHERE)
+    return _by_error(attempt, candidate, witness, settings)
 
 
-def _closing_further(claim: Claim, now: Evidence) -> Confirm | None:
+def _closing_further(candidate: Candidate, now: Evidence) -> Confirm | None:
     """The next thing to try on a witness that is not yet an orbit."""
-    remainder, looser = _remainder(now), _loosened(claim, now)
+    remainder, looser = _remainder(now), _loosened(candidate, now)
     by_grids = max(now.grid_error, now.by_tails, now.in_neutral_tails)
     is_explained, is_unfinished = remainder <= EXPLAINED * by_grids, now.stop == Stop.BUDGET
-    is_falling = all(remainder < 0.5 * _remainder(each) for each in claim.witnesses[-2:-1])
+    is_falling = all(remainder < 0.5 * _remainder(each) for each in candidate.witnesses[-2:-1])
     is_falling |= remainder < now.by_tails  # as after a change from the rational grid to elements
-    if looser and not any(claim.loose):
-        claim = looser
-    elif is_unfinished and not claim.is_bold:
-        claim = replace(claim, is_bold=True)
+    if looser and not any(candidate.loose):
+        candidate = looser
+    elif is_unfinished and not candidate.is_bold:
+        candidate = replace(candidate, is_bold=True)
     elif not (is_falling and (is_explained or is_unfinished)):
-        if not looser and claim.is_bold:
+        if not looser and candidate.is_bold:
             return None
-        claim = looser or replace(claim, is_bold=True)
-    return _confirmation(claim) if is_explained else Confirm(np.inf, claim)
+        candidate = looser or replace(candidate, is_bold=True)
+    return _confirmation(candidate) if is_explained else Confirm(np.inf, candidate)
 
 
-def _by_error(attempt: Attempt, claim: Claim, witness: Witness, settings: Settings) -> Decision:
-    """A true orbit is at hand. Accept the claim, or go on from that orbit."""
-    if claim.is_within and witness.error <= settings.error_bound:
+def _by_error(
+    attempt: Attempt, candidate: Candidate, witness: Witness, settings: Settings
+) -> Decision:
+    """A true orbit is at hand. Accept the candidate, or go on from that orbit."""
+    if candidate.is_within and witness.error <= settings.error_bound:
         wanted = max(PARAMETER_DIGITS * attempt.bound, FLOOR)
-        may_improve = attempt.claims_left == CLAIMS and not (settings.M or settings.N)
+        may_improve = attempt.candidates_left == CANDIDATES and not (settings.M or settings.N)
         if attempt.sought(settings.free) and witness.parameter_error > wanted and may_improve:
             return Refine(attempt.bound, Phase.CLOSE, attempt.bound)
         return Accept()
-    if attempt.claims_left <= 1:
+    if attempt.candidates_left <= 1:
         is_sensitive = witness.in_necks > 0.5 * witness.error
         return Fail(Cause.SENSITIVE if is_sensitive else Cause.INACCURATE)
     bound = attempt.bound
-    if claim.is_within:
+    if candidate.is_within:
         reduction = max(0.3 * settings.error_bound / witness.error, 1e-3)
-        bound = max(min(bound, claim.evidence.level) * reduction, FLOOR / 100)
+        bound = max(min(bound, candidate.evidence.level) * reduction, FLOOR / 100)
     return Refine(0.6 * bound, Phase.CLOSE, bound)

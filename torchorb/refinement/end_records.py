@@ -5,7 +5,9 @@ from typing import Any, cast
 
 import torch
 
-from torchorb.ends.motions import Cycle, Motion, Wave, states_at
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.invariant import InvariantSolution, states_at
+from torchorb.ends.wave import Wave
 from torchorb.equations.sweeps import Sweep
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.orbit import EndRecord
@@ -13,7 +15,7 @@ from torchorb.runtime.batched import by_groups, picked
 from torchorb.symmetry.operations import Matrix, Symmetry
 
 
-def _kind_and_motion(end: Motion) -> tuple[str, dict[str, Any]]:
+def _kind_and_motion(end: InvariantSolution) -> tuple[str, dict[str, Any]]:
     if isinstance(end, Wave):
         return "wave" if any(end.turns) else "equilibrium", {"turns": end.placed_turns.tolist()}
     g = cast(Cycle, end).placed_operation
@@ -23,7 +25,7 @@ def _kind_and_motion(end: Motion) -> tuple[str, dict[str, Any]]:
     return "cycle", {"reflect": list(g.reflect), "shift": list(g.shift), "sign": list(g.sign)}
 
 
-def records_of(ends: Sequence[Motion]) -> list[EndRecord]:
+def records_of(ends: Sequence[InvariantSolution]) -> list[EndRecord]:
     """The records of ends as they are placed."""
 
     def alike(members: list[int]) -> list[EndRecord]:
@@ -42,5 +44,5 @@ def records_of(ends: Sequence[Motion]) -> list[EndRecord]:
     return by_groups([(end.system.reference, end.layout) for end in ends], alike)
 
 
-def record_of(end: Motion) -> EndRecord:
+def record_of(end: InvariantSolution) -> EndRecord:
     return records_of([end])[0]

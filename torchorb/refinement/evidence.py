@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from torchorb.refinement import regrid
-from torchorb.refinement.audit import audit_as_stored
 from torchorb.refinement.batch import Batch
-from torchorb.refinement.setup import is_small
+from torchorb.refinement.checks.witness import witnesses_of
+from torchorb.refinement.estimates.audit import audit_as_stored
+from torchorb.refinement.first_grids import is_small
 from torchorb.refinement.state import Evidence
-from torchorb.refinement.witness import witnesses_of
 from torchorb.solvers.driver import Stop
 
 
@@ -25,7 +25,11 @@ def _of_solve(stops: np.ndarray, readings: np.ndarray) -> dict[str, list[Any]]:
 
 def _of_curves(batch: Batch, stops: np.ndarray, readings: np.ndarray) -> list[Evidence]:
     """For curves that are finite, and more than a point."""
-    estimate, settings, is_witness = batch.estimate, batch.settings, batch.first.claim is not None
+    estimate, settings, is_witness = (
+        batch.estimate,
+        batch.settings,
+        batch.first.candidate is not None,
+    )
     in_defect = not is_witness and not settings.accuracy
     # Between the solver's points, an edge that is a hair off a corner looks worse than it is.
     by_mesh = np.minimum(estimate.shortfall(False).cells.max(1), 3 * readings["truncation"])

@@ -14,7 +14,7 @@ from torchorb.meshes.base import Mesh
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
-from torchorb.spaces.polynomials import positions
+from torchorb.spaces.walls.polynomials import positions
 
 HISTORY = np.dtype([(name, float) for name in ("iteration", "J", "J_arc", "step", "effort", "M")])
 

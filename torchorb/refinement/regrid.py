@@ -16,9 +16,9 @@ from torchorb.meshes.edges import split
 from torchorb.meshes.elements import ElementMesh
 from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import Batch
-from torchorb.refinement.corners import Crossings
-from torchorb.refinement.pinned import algebraic_tails
-from torchorb.refinement.setup import is_small
+from torchorb.refinement.boundaries.pinned import algebraic_tails
+from torchorb.refinement.estimates.corners import Crossings
+from torchorb.refinement.first_grids import is_small
 from torchorb.refinement.state import Attempt, Limit
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.spaces.base import Resolution
@@ -47,7 +47,10 @@ def is_on_requested_grid(batch: Batch) -> np.ndarray:
 def limits_of(batch: Batch) -> tuple[Limit, Limit]:
     """What would keep the mesh in time from growing, and the grid in space."""
     space, mesh, settings = batch.estimate.field.space, batch.curves.mesh, batch.settings
-    is_witness, fits = batch.first.claim is not None, batch.fits(space.resolution, mesh, growth=2)
+    is_witness, fits = (
+        batch.first.candidate is not None,
+        batch.fits(space.resolution, mesh, growth=2),
+    )
 
     def limit(fixed: int | None, is_largest: bool) -> Limit:
         if fixed and not is_witness:
@@ -231,20 +234,20 @@ def _cut_into(curves: Curves, elements: int) -> Curves:
 
 
 def after_witness(batch: Batch) -> list[Attempt]:
-    """Witnesses as the curves to go on with: between the claimed ends, on any grid asked for."""
+    """Witnesses to go on from: between their candidates' ends, and on any grid asked for."""
     settings, system = batch.settings, batch.estimate.system
     wanted = settings.resolution(system)
 
     def move(attempt: Attempt) -> Attempt:
-        assert attempt.claim is not None
-        curve, claimed = attempt.curve, attempt.claim.curve
+        assert attempt.candidate is not None
+        curve, before = attempt.curve, attempt.candidate.curve
         if wanted:
             curve = curve.within(system.space(wanted))
-        is_fixed = settings.M or settings.S or curve.mesh.kind != claimed.mesh.kind
+        is_fixed = settings.M or settings.S or curve.mesh.kind != before.mesh.kind
         if settings.needs_rational_grid and is_fixed:
-            curve = curve.on(claimed.mesh)
-        if any(attempt.claim.loose):
-            curve = curve.with_ends(system.space(curve.resolution).adopt(claimed)[:, [0, -1]])
+            curve = curve.on(before.mesh)
+        if any(attempt.candidate.loose):
+            curve = curve.with_ends(system.space(curve.resolution).adopt(before)[:, [0, -1]])
         return attempt.but(curve=curve)
 
     return list(map(move, batch.attempts))

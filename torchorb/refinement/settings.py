@@ -17,8 +17,9 @@ from torchorb.runtime.memory import available_bytes
 from torchorb.spaces.base import Resolution
 from torchorb.symmetry.operations import Generators
 
-_ERROR_PER_DEFECT = 100
-_LARGEST_ERROR = 0.03
+_ERROR_PER_DEFECT = 100  # local defects add up along a curve, and soft directions amplify them
+_LARGEST_ERROR = 0.03  # of the extent; an orbit any further away is another one
+# A CPU's batch is this large or has this many members, whichever is more; see `Footprint`.
 _CPU_BATCH_BYTES, _CPU_MEMBERS = 2**27, 32
 _PER_ENTRY = 14  # numbers held for each entry of a coupled block, on the rational grid
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from torchorb.ends.routes import Route
 from torchorb.meshes.curves import Curves
-from torchorb.refinement.audit import Audit
+from torchorb.refinement.estimates.audit import Audit
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import HISTORY
 from torchorb.solvers.driver import Stop
 from torchorb.solvers.folds import Folds
 from torchorb.spaces.base import States
 
-CLAIMS = 3
+CANDIDATES = 3
 """How often a member may be held against a witness and then go on from it."""
 
 
@@ -32,7 +32,7 @@ class Phase(Enum):
     POLISH = auto()
     """To reach a requested J_arc."""
     CONFIRM = auto()
-    """To find, on a finer grid, the true orbit next to a claimed one: its witness."""
+    """To find, on a finer grid, the true orbit next to a candidate: its witness."""
 
 
 class Limit(Enum):
@@ -67,7 +67,7 @@ class Witness:
     is_strict: bool
     """Whether the rest of its residual must be below the floor too."""
     error: float
-    """Of the claimed curve and its parameters."""
+    """Of the candidate and its parameters."""
     parameter_errors: dict[str, float]
     parameter_error: float
     """The largest of those, relative to its parameter's scale."""
@@ -128,7 +128,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Claim:
+class Candidate:
     """A curve that awaits its witness."""
 
     curve: Curves
@@ -169,9 +169,9 @@ class Attempt:
     history: np.ndarray = field(default_factory=lambda: np.zeros(0, HISTORY))
     seconds: float = 0.0
     past: tuple[Evidence, ...] = ()
-    """From the earlier grids of this kind, since the last claim."""
-    claim: Claim | None = None
-    claims_left: int = CLAIMS
+    """From the earlier grids of this kind, since the last candidate."""
+    candidate: Candidate | None = None
+    candidates_left: int = CANDIDATES
     polishes: int = 0
 
     def but(self, **changes: Any) -> "Attempt":
@@ -192,8 +192,8 @@ class Attempt:
     @property
     def last_level(self) -> float:
         """How good the curve was when it was last looked at."""
-        if self.claim is not None:
-            return self.claim.evidence.level
+        if self.candidate is not None:
+            return self.candidate.evidence.level
         return self.past[-1].level if self.past else 0.0
 
     def sought(self, free: tuple[str, ...]) -> tuple[str, ...]:

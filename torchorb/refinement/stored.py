@@ -7,18 +7,19 @@ import numpy as np
 import torch
 
 from torchorb.ends.closing import corrected, wave_at
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.folds import folds_of
-from torchorb.ends.motions import Cycle, Motion
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.cycles import cycles_near
+from torchorb.refinement.first_grids import first_bound
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import EndRecord, Orbit, curve_of
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_bound
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.usercode import relative_gap
 from torchorb.spaces.base import States
@@ -63,14 +64,14 @@ def _closing(system: System, record: EndRecord, states: States) -> Operation:
     return g
 
 
-def motion_of(system: System, record: EndRecord, label: str) -> Motion:
+def motion_of(system: System, record: EndRecord, label: str) -> InvariantSolution:
     """Found afresh from its states, of which the first stays the marked one."""
     space, shape = system.space(), record.u.shape[1:]
     grid = shape[len(shape) - len(space.resolution) :]
     if len(grid) != len(space.resolution) or shape != space.resized(grid).shape:
         raise InputError(f"{label}: states of shape {shape} do not fit {system.name}")
     states = system.from_physical(torch.tensor(record.u))
-    end: Motion | None
+    end: InvariantSolution | None
     if record.kind == "cycle":
         mesh = ElementMesh.single(record.times[:: ElementMesh.degree])
         curve, closing = Curves.single(states, mesh), _closing(system, record, states)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.cycle import Cycle
+from torchorb.ends.wave import Wave
 from torchorb.report.canvas import RESULT, colours, new_figure, plain, save, show_field
 from torchorb.report.channel_figures import draw_section
 from torchorb.report.sampling import cross_sections, on_even_grid

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.spaces.polynomials import chebyshev_points, values_at
+from torchorb.spaces.walls.polynomials import chebyshev_points, values_at
 
 MOST_COMPONENTS = 6  # of a field that are drawn, so that each panel stays readable
 

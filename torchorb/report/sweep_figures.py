@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from torchorb.io.sweep_table import PICTURE, Sweep
+from torchorb.io.sweep_table import PICTURE, SweepTable
 from torchorb.refinement.orbit import Status
 from torchorb.report.canvas import NOISE, new_figure, plain, save, without_noise
 
@@ -42,7 +42,7 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _axes_and_series(sweep: Sweep) -> tuple[list[str], Series]:
+def _axes_and_series(sweep: SweepTable) -> tuple[list[str], Series]:
     """The one or two parameters with the most values are the axes, and the rest part the series.
 
     An input that tells no further members apart, such as a parameter that moves in step with
@@ -70,12 +70,12 @@ def _axes_and_series(sweep: Sweep) -> tuple[list[str], Series]:
     return in_given_order, {label: np.array(members) for label, members in series.items()}
 
 
-def _status_codes(sweep: Sweep) -> np.ndarray:
+def _status_codes(sweep: SweepTable) -> np.ndarray:
     codes = {status: float(code) for code, status in enumerate(Status)}
     return np.array([codes[status] for status in sweep.statuses])
 
 
-def _results(sweep: Sweep) -> list[tuple[str, np.ndarray]]:
+def _results(sweep: SweepTable) -> list[tuple[str, np.ndarray]]:
     *free, (_, arc_length) = sweep.results()
     # An orbit to a wave or a cycle has no length of its own, so this one jumps with its interval.
     is_truncated = any(orbit and orbit.ends for orbit in sweep.orbits)
@@ -100,7 +100,7 @@ def _draw_map(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale
     return axes.pcolormesh(_cell_edges(xs), _cell_edges(ys), cells, **scale)
 
 
-def _as_curves(sweep: Sweep, name: str, series: Series) -> Figure:
+def _as_curves(sweep: SweepTable, name: str, series: Series) -> Figure:
     x, results, is_named = sweep.varied[name], _results(sweep), len(series) <= _MOST_NAMED_CURVES
     heights = [2.2] * len(results) + [0.3 + 0.2 * min(len(series), _MOST_NAMED_CURVES)]
     figure = new_figure(8, 1.3 + sum(heights))
@@ -141,7 +141,7 @@ def _colour_scale(values: np.ndarray) -> dict[str, float]:
     return {"vmin": low - margin, "vmax": high + margin}
 
 
-def _as_maps(sweep: Sweep, names: Sequence[str], series: Series) -> Figure:
+def _as_maps(sweep: SweepTable, names: Sequence[str], series: Series) -> Figure:
     x, y = (sweep.varied[name] for name in names)
     results, codes = _results(sweep), _status_codes(sweep)
     shown = list(series.items())[:_MOST_ROWS_OF_MAPS]
@@ -161,7 +161,7 @@ def _as_maps(sweep: Sweep, names: Sequence[str], series: Series) -> Figure:
     return figure
 
 
-def draw_sweep(sweep: Sweep, folder: Path) -> Path:
+def draw_sweep(sweep: SweepTable, folder: Path) -> Path:
     """The free parameters, the arc length and the status. Only orbits have the first two."""
     names, series = _axes_and_series(sweep)
     title = sweep.system

@@ -12,7 +12,7 @@ from torchorb.runtime.devices import CPU
 # Copying a small array costs only the wait for the device, which looking it up avoids. A large one
 # takes as long to look up as to copy. Together, the two limits bound the cache by 64 MiB.
 _MOST_BYTES = 2**16
-_MOST_KEPT = 2**10
+_MOST_KEPT = 2**10  # constants, of which the least recently used leave the device first
 
 
 @lru_cache(maxsize=_MOST_KEPT)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import Free, System, VectorField
-from torchorb.equations.truncation import Missed
+from torchorb.equations.truncation import Truncation
 from torchorb.meshes.base import SMALL_COMPONENT_SLACK, Mesh, Profile, Shortfall
 from torchorb.meshes.curves import Curves
 from torchorb.runtime.batched import per_member, selected
@@ -96,10 +96,10 @@ class ErrorEstimate:
         return self.field.coordinates.unit * self.profile.speeds[:, 0].cpu().numpy()
 
     @cached_property
-    def missed(self) -> Missed:
+    def missed(self) -> Truncation:
         samples = self.x[:, :: 1 + self.x.shape[1] // _SAMPLES]
         rates = torch.from_numpy(self.top_speed) / torch.from_numpy(self.extent)
-        return Missed.of(self.system, self.field, samples, rates, self.free)
+        return Truncation.of(self.system, self.field, samples, rates, self.free)
 
     def _space_scale(self, in_defect: bool) -> np.ndarray:
         return self.top_speed if in_defect else self.extent.clip(1e-300)
@@ -161,3 +161,9 @@ class ErrorEstimate:
         plain = field.length(gaps * units).amax(1).cpu().numpy() / self.extent
         balanced = gaps.norm(dim=-1).amax(1) / profile.extent / SMALL_COMPONENT_SLACK
         return np.maximum(plain, balanced.cpu().numpy())
+
+
+FLOOR = 1e-10
+"""A cost that cannot be brought below this has a floor, and no orbit is near."""
+EXPLAINED = 30
+"""A residual within this factor of a grid's own error may be that grid's doing."""

@@ -72,7 +72,7 @@ class Terms(Batched):
     """How far, relative to its size, an undamped step may move a curve for no real gain."""
     gap_goal: Tensor
     """The gap that such steps are to reach."""
-    slides: Tensor | None = None
+    null_directions: Tensor | None = None
     """Orthonormal directions, (batch, count, 2, size), in which the ends are free to move."""
     arclength: PseudoArclength | None = None
     sweep: Sweep | None = None
@@ -100,8 +100,8 @@ class Iterate(Batched):
     terms: Terms
     units: Tensor | None
     """Of each coordinate, (batch, 1, size); the cost and the damping are taken in these."""
-    softening: Tensor | None
-    """Matrices that weight down the stiff rows of r; see `softening_for`."""
+    row_scaling: Tensor | None
+    """Matrices that weight down the stiff rows of r; see `row_scaling_for`."""
     states: Tensor
     """u at the quadrature points, (batch, points, size); `velocity` and `residual` likewise."""
     velocity: Tensor
@@ -164,7 +164,7 @@ class Scheme(ABC):
         return self.coupled
 
     @abstractmethod
-    def softening(
+    def row_scaling(
         self, point: Iterate, jacobian: Callable[[], Jacobian], free: Free
     ) -> Tensor | None:
         """For the next step; the point's own if it is to stay."""
@@ -209,7 +209,7 @@ class Scheme(ABC):
         """
 
 
-def softening_for(squares: Tensor) -> Tensor:
+def row_scaling_for(squares: Tensor) -> Tensor:
     """W with WᵀW = (I + squares)⁻¹, for squares = T² A Aᵀ.
 
     Over a time T a stiff row turns a residual r into an error of r / λ, not r T. Without W those

@@ -123,7 +123,7 @@ class CurveProblem:
         point = self.sampled(point, x, curves.values)
         jacobian = cache(lambda: self.jacobian(point))
         started = self.weighed(
-            replace(point, softening=self.scheme.softening(point, jacobian, free))
+            replace(point, row_scaling=self.scheme.row_scaling(point, jacobian, free))
         )
         if self.scheme.coupled == self.field.size and jacobian.cache_info().currsize:
             self._started[:] = [(started, jacobian())]
@@ -194,13 +194,13 @@ class CurveProblem:
         return point.balanced(self.field.rhs(point.x[:, 1:-1], free))
 
     def _with_jacobian(self, point: Iterate) -> tuple[Iterate, Jacobian]:
-        """The point, with the softening that its Jacobian leads to."""
+        """The point, with the row scaling that its Jacobian leads to."""
         if self._started and (known := self._started.pop())[0] is point:
             return known
         free, jacobian = self.named(point.values, point.terms), self.jacobian(point)
-        softening = self.scheme.softening(point, lambda: jacobian, free)
-        if softening is not point.softening:
-            point = self.weighed(replace(point, softening=softening))
+        row_scaling = self.scheme.row_scaling(point, lambda: jacobian, free)
+        if row_scaling is not point.row_scaling:
+            point = self.weighed(replace(point, row_scaling=row_scaling))
         return point, jacobian
 
     def model(self, point: Iterate, damping: Tensor) -> Model:

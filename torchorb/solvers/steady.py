@@ -13,7 +13,7 @@ from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
 from torchorb.solvers.driver import StopRule, run
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt, Model, Rows
-from torchorb.solvers.preconditioners import (
+from torchorb.solvers.schemes.preconditioners import (
     after_elimination,
     column_squares,
     joined,

@@ -13,17 +13,17 @@ from torchorb.meshes.curves import even_in_length
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer
 from torchorb.refinement.orbit import Orbit, Status
-from torchorb.refinement.outcome import Outcome
-from torchorb.refinement.results import to_orbits, without_curve
+from torchorb.refinement.results.orbits import to_orbits, without_curve
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt
 from torchorb.refinement.stored import stored_attempt
 from torchorb.runtime.batched import groups, picked
 from torchorb.studies.fallbacks import Case, best_fallbacks, parameter_moves, which_stand
-from torchorb.studies.neighbours import from_neighbours
 from torchorb.studies.obstacles import explained, missing_manifold
 from torchorb.studies.request import Request, own_start, require_fit
-from torchorb.studies.schedule import Schedule
+from torchorb.studies.sweeps.neighbours import from_neighbours
+from torchorb.studies.sweeps.schedule import Schedule
 from torchorb.symmetry.operations import Generators, describe
 
 _FAR = 0.25  # of a parameter's scale, or of a guess's extent: the user is told of a larger change

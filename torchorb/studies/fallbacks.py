@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from torchorb.ends.folds import folds_of
-from torchorb.ends.placing import routes_for
-from torchorb.ends.routes import Route, routes_between
+from torchorb.ends.pairs import routes_between, routes_for
+from torchorb.ends.routes import Route
 from torchorb.ends.tails import ends_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess, Source
@@ -22,13 +22,14 @@ from torchorb.guesses.blends import blend, plain_blend
 from torchorb.guesses.seeds import random_bumps
 from torchorb.guesses.shooting import MAX_AIMED_SIZE, Shooting, shootings_for, shots_for
 from torchorb.guesses.truncated import truncated_blend
+from torchorb.refinement.batching import batch_of, grid_keys
 from torchorb.refinement.decide import Cause
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.loop import Refiner, Screened
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Status
-from torchorb.refinement.outcome import Outcome, unsolved
+from torchorb.refinement.results.verdicts import Outcome, unsolved
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import batch_of, first_attempt, grid_keys
 from torchorb.refinement.state import Attempt
 from torchorb.runtime.batched import by_groups, groups, picked
 from torchorb.runtime.devices import find_device

@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 
 from torchorb.ends.base import End
-from torchorb.ends.motions import Motion
-from torchorb.ends.placing import confinement, routes_for
+from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.pairs import confinement, routes_for
 from torchorb.ends.routes import Route
 from torchorb.ends.tails import ends_of
 from torchorb.errors import InputError
 from torchorb.refinement.decide import Cause
 from torchorb.refinement.orbit import Status
-from torchorb.refinement.outcome import Outcome
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.symmetry.operations import describe
 
 _WITHOUT_ORBIT = (
@@ -38,8 +38,12 @@ def missing_manifold(origin: End | None, destination: End | None) -> str:
     return ""
 
 
+def _parameters(count: int) -> str:
+    return "parameter" if count == 1 else "parameters"
+
+
 def _rests(end: End) -> bool:
-    return not isinstance(end, Motion)
+    return not isinstance(end, InvariantSolution)
 
 
 def require_manifolds(origin: End | None, destination: End | None) -> None:
@@ -64,7 +68,9 @@ def _missing_parameters(routes: Sequence[Route], free: int) -> int:
     return -max(map(room, routes))
 
 
-def obstacle(origin: Motion, destination: Motion, routes: Sequence[Route], free: int) -> str:
+def obstacle(
+    origin: InvariantSolution, destination: InvariantSolution, routes: Sequence[Route], free: int
+) -> str:
     """Why no orbit is to be expected on any of these routes between moving ends; or nothing."""
     if not routes:
         return (
@@ -76,7 +82,7 @@ def obstacle(origin: Motion, destination: Motion, routes: Sequence[Route], free:
     if (missing := _missing_parameters(routes, free)) > 0:
         return (
             "By the dimensions of the manifolds an orbit needs, in general, "
-            f"{missing} more free parameter{'s' * (missing > 1)}: add --free NAME."
+            f"{missing} more free {_parameters(missing)}: add --free NAME."
         )
     return ""
 
@@ -106,7 +112,7 @@ def _between_equilibria(route: Route, free: int) -> str:
     return (
         f"The origin has {first.unstable} and the destination {last.unstable} unstable "
         f"directions{where}, so in general an orbit needs {missing} {more}free "
-        f"parameter{'s' * (missing > 1)}: add --free NAME."
+        f"{_parameters(missing)}: add --free NAME."
     )
 
 

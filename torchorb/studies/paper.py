@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-J_ARC = 1e-12
-POINTS = 64
+J_ARC = 1e-12  # the paper's criterion of convergence
+POINTS = 64  # the paper's grid in space
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.motions import Motion
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.nearness import nearest
-from torchorb.ends.routes import Route, routes_between
+from torchorb.ends.pairs import routes_between
+from torchorb.ends.routes import Route
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
 from torchorb.guesses.blends import blend
 from torchorb.guesses.samples import Samples, clock_factor, mirrored, through_samples
 from torchorb.guesses.truncated import truncated_blend, truncated_guess
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.observer import Tag
 from torchorb.refinement.orbit import Orbit, curve_of
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.stored import stored_route
 from torchorb.runtime.progress import Progress
@@ -58,7 +59,7 @@ class Request:
 
     @property
     def is_truncated(self) -> bool:
-        return isinstance(self.origin, Motion)
+        return isinstance(self.origin, InvariantSolution)
 
 
 def require_fit(settings: Settings) -> None:
@@ -173,7 +174,9 @@ def _between_equilibria(request: Request, progress: Progress) -> tuple[Route, Gu
     return route, blend(route, [(bump, 0.0) for bump in bumps])
 
 
-def _truncated_through(origin: Motion, destination: Motion, given: Orbit | Samples) -> Guess:
+def _truncated_through(
+    origin: InvariantSolution, destination: InvariantSolution, given: Orbit | Samples
+) -> Guess:
     """Each end is placed where it passes nearest the given states."""
     system = origin.system
     if isinstance(given, Orbit):
@@ -193,7 +196,10 @@ def _truncated_through(origin: Motion, destination: Motion, given: Orbit | Sampl
 
 def _between_motions(request: Request) -> tuple[Route, Guess | None]:
     """A blend seldom leads to such an orbit, so it is tried only if a shift or bump asks for it."""
-    origin, destination = cast(Motion, request.origin), cast(Motion, _placed(request))
+    origin, destination = (
+        cast(InvariantSolution, request.origin),
+        cast(InvariantSolution, _placed(request)),
+    )
     route, system = Route(origin, destination, ()), origin.system
     if checkpoint := request.resume:
         there = system.beside(**checkpoint.parameters)

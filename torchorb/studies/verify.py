@@ -11,19 +11,19 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.integrate import lsoda
 from torchorb.meshes.curves import Curves
-from torchorb.refinement.audit import audit
+from torchorb.refinement.batching import batch_of
+from torchorb.refinement.boundaries.truncated import cuts_of
+from torchorb.refinement.estimates.audit import audit
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import batch_of
 from torchorb.refinement.stored import stored_attempt
-from torchorb.refinement.truncated import cuts_of
 from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.spaces.base import States
 
 NOT_AN_ORBIT = "not an orbit"
-_STARTS = 12
-_DRIFT_SLACK = 10
+_STARTS = 12  # sections from which the independent integration sets out
+_DRIFT_SLACK = 10  # times the tolerance, since errors grow over the stretch that is integrated
 
 
 @dataclass(frozen=True)

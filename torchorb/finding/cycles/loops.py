@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Cycle, Wave
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System, VectorField
 from torchorb.finding.recurrences import Recurrence, Wanderings, typical_size
 from torchorb.meshes.curves import Curves, as_real
@@ -15,8 +16,8 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Operation
 
-_COARSE_DEGREE = 5
-_RADII = (0.02, 0.06, 0.18)
+_COARSE_DEGREE = 5  # a rough loop is no more accurate than this holds
+_RADII = (0.02, 0.06, 0.18)  # of the size of the states: the first sizes of linear oscillations
 _LIGHT_DAMPING = 0.3  # an eigenvalue's real part over its imaginary part
 
 

@@ -11,11 +11,13 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from torchorb.ends.collocation import is_small_ode
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Cycle, Facts, Wave
+from torchorb.ends.invariant import Facts
 from torchorb.ends.nearness import is_same
-from torchorb.ends.periodic_problem import PeriodicProblem, problem_key
+from torchorb.ends.periodic.collocation import is_small_ode
+from torchorb.ends.periodic.problem import PeriodicProblem, problem_key
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System, VectorField
 from torchorb.finding.cycles.loops import ellipses, loop_of
 from torchorb.finding.cycles.settling import fates_of, loop_along, starts_astride
@@ -32,17 +34,20 @@ from torchorb.solvers.driver import StopRule
 from torchorb.symmetry.groups import subgroups
 from torchorb.symmetry.operations import Generators, Operation
 
-MAX_CYCLES = 200
+MAX_CYCLES = 200  # chaos has infinitely many, so a search must stop somewhere
 _WINDOW = 2.5  # times the shortest period, if no longest is given
 _SAMPLES, _LOOPS = 96, 8  # within the longest period; and so many of those in a trajectory
-_TRAJECTORIES = 48
+_TRAJECTORIES = 48  # that wander together in one round
 _SETTLERS, _MOST_ASTRIDE = 6, 20  # trajectories from beside the equilibria, and the cycles found
-_LARGEST_GAP = 0.45
-_ALIKE = 0.12
+_LARGEST_GAP = 0.45  # relative; a recurrence that closes worse is not tried
+_ALIKE = 0.12  # loops whose marks differ by less are likely to lead to one cycle
+# Loops in one batch on a CPU, where batches go to several cores; a small round.
 _BATCH, _FEW = 12, 6
-_OFTEN = 3
+_OFTEN = 3  # until each cycle has been found so often, one fruitless round is not enough
+# Loops in a round; and limits on rounds, and on widening the periods.
 _GUESSES, _MOST_ROUNDS, _MOST_WIDENINGS = 96, 8, 5
-_SCREENING_DAMPING = 3e-2
+_SCREENING_DAMPING = 3e-2  # recurrences are rough, so the first steps are cautious
+# Screening need only show whether a loop closes.
 _SCREENING = StopRule(np.inf, 40, 1e-4, patience=4, progress=0.134)
 _CLOSED = 1e-3, 5e-3  # the least and the most misfit that a coarse mesh is taken to explain
 _ALL_ENDED = "No trajectory kept wandering. For cycles that none comes near, give --guesses."

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchorb.ends.cycle import Cycle
 from torchorb.ends.features import features
-from torchorb.ends.motions import Cycle
 from torchorb.equations.base import FIXED, System, VectorField
 from torchorb.integrate import radau
 from torchorb.integrate.trajectories import Limits, Trajectories
@@ -20,13 +20,13 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import States
 
-_TOLERANCE = 1e-6
-_STEPS_PER_STAGE, _STAGES = 96, 8
+_TOLERANCE = 1e-6  # of a step; a lap is only a guess for the solver
+_STEPS_PER_STAGE, _STAGES = 96, 8  # steps before the first look for a lap, and the most looks
 _FOREVER = 1e30  # a member at rest gets there in a few dozen steps
 _ESCAPE = 1e6  # times a typical size
-_SAMPLES_PER_ELEMENT = _SHORTEST_LAP = 12
+_SAMPLES_PER_ELEMENT = _SHORTEST_LAP = 12  # both in steps of the integrator
 _CLOSED = 5e-3  # of a lap's extent; the chords between samples stray by a tenth of that
-_SAME_DURATION = 0.01
+_SAME_DURATION = 0.01  # two laps whose times agree so well are one that repeats
 _AT_REST = 1e-4  # of the state's size
 
 

@@ -18,6 +18,7 @@ _ON_A_LINE, _SCATTERED = 41, 120  # shots of a first round, for each sign
 _AT_GIVEN_VALUES = 8  # of the scattered ones
 _APART_ON_A_LINE, _APART = 0.02, 0.2  # aims that are closer lead to the same orbit
 _PARTED = 0.5  # the relative difference between the last states of neighbours
+# Of shots that come about as near, prefer those nearest the given parameters, then the nearest.
 _OFFSET_PENALTY, _TIE_BREAK = 0.1, 0.01
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchorb.ends.motions import linearise
+from torchorb.ends.invariant import linearise
 from torchorb.ends.routes import Route
 from torchorb.guesses.distances import Landmarks, states_along
 from torchorb.guesses.shooting.aims import Aiming

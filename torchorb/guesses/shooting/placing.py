@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchorb.ends.base import End
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Motion
+from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import SAMPLED_SECTIONS, Samples, mirrored, through_samples
@@ -67,7 +67,7 @@ class Placing:
         )
         times, modes = path.times[0].numpy(), self.coordinates.unpack(path.x[0])
         slopes = self.coordinates.unpack(path.velocity[0]) if path.velocity.numel() else None
-        if isinstance(route.origin, Motion):
+        if isinstance(route.origin, InvariantSolution):
             samples = Samples(times, modes, space.resolution, slopes)
             return truncated_guess(route, samples, start=0.0)
         origin, destination = self._ends(route, row)

@@ -25,7 +25,7 @@ from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import available_bytes
 from torchorb.symmetry.operations import Matrix
 
-_WIDTHS = (0.25, 1.0, 4.0)
+_WIDTHS = (0.25, 1.0, 4.0)  # of a free parameter's size: the ranges that are tried in turn
 _TRACKED = 2  # edges of one member
 _CUTS_PER_SHOT = 2  # of an aimed one; its later approaches are other orbits than the one meant
 _BYTES_PER_VALUE = 32  # of a sample, with its slope and what it takes to measure them

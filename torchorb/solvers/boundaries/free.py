@@ -23,8 +23,8 @@ from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import available_bytes
 from torchorb.solvers.iterate import Conditions, Iterate, Jacobian, Scheme, Terms, end_sections
 from torchorb.solvers.levenberg import Model
-from torchorb.solvers.on_elements import OnElements, one_by_one, side_by_side
 from torchorb.solvers.problem import CurveProblem, Ends, Linearised, Unknowns
+from torchorb.solvers.schemes.elements import OnElements, one_by_one, side_by_side
 
 _ALL_COUPLED = 16  # a field with no more coordinates gets exact steps
 _MOST_COUPLED, _MOST_OF_ODE = 96, 256  # beyond these, factoring the blocks costs more than it saves
@@ -120,14 +120,14 @@ class _Linearisation:
 
         return Linearization(forward, backward)
 
-    def _preconditioner(self, jacobian: Jacobian, damping: Tensor, pin: Tensor) -> Operator:
+    def _preconditioner(self, jacobian: Jacobian, damping: Tensor, phase: Tensor) -> Operator:
         point, scheme, count, size = self.point, self.scheme, self.scheme.coupled, self.field.size
         assert jacobian.blocks is not None
         weight, axes = self.weights[0], torch.eye(count, size).to(point.x)
         moves = torch.block_diag(axes, axes)[:, None] * self.units[:, 0].repeat(1, 2) / weight
         columns = self._at_ends(2 * count).tangent(pad(moves, (0, point.values.shape[1])))
         ends = columns.transpose(0, 1) @ columns.permute(1, 2, 0)
-        elements = scheme.coupled_matrices(point, jacobian.blocks, damping, pin)
+        elements = scheme.coupled_matrices(point, jacobian.blocks, damping, phase)
         solvers: list[Operator] = [Unpinned(elements, count, ends, self.conditions.is_ring).solve]
         if count < size:  # these decay, so the conditions hold them at the start
             single = scheme.single_matrices(point, jacobian, damping, self.free)
@@ -175,14 +175,14 @@ class _Linearisation:
     def damped(self, jacobian: Jacobian, damping: Tensor) -> Linearised:
         point, degree, at_ends = self.point, self.mesh.degree, self._at_ends()
         nodes = self._node_maps(jacobian, at_ends)
-        at_edges = self.scheme.pin(point, at_zero=not self.conditions.is_ring)
-        pin = torch.zeros_like(point.x)
-        pin[:, degree:-1:degree, : self.scheme.coupled] = at_edges
-        pin, rows = pin.flatten(1), self._rows_at(point)
+        at_edges = self.scheme.phase_condition(point, at_zero=not self.conditions.is_ring)
+        phase = torch.zeros_like(point.x)
+        phase[:, degree:-1:degree, : self.scheme.coupled] = at_edges
+        phase, rows = phase.flatten(1), self._rows_at(point)
 
         def normal(z: Tensor) -> Tensor:
             image = nodes.adjoint(nodes.tangent(z))
-            return image.addcmul_(damping[:, None], z).addcmul_(pin, dot(pin, z))
+            return image.addcmul_(damping[:, None], z).addcmul_(phase, dot(phase, z))
 
         inverse = self._preconditioner(jacobian, damping, at_edges)
         model = Model(point, damping, -nodes.adjoint(rows), normal, inverse, lambda _: point)

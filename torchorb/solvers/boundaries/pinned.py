@@ -8,14 +8,14 @@ from torch.nn.functional import pad
 
 from torchorb.linalg.cg import Operator
 from torchorb.runtime.batched import squared_norm
-from torchorb.solvers.boundaries.moving_ends import ExtraUnknowns
-from torchorb.solvers.drift import Drift
-from torchorb.solvers.drift_preconditioner import DriftCorrections
+from torchorb.solvers.boundaries.extra_unknowns import ExtraUnknowns
 from torchorb.solvers.folds import Folds
 from torchorb.solvers.iterate import Iterate, Jacobian, Scheme, end_sections
 from torchorb.solvers.levenberg import Model
-from torchorb.solvers.on_rational import OnRational
 from torchorb.solvers.problem import CurveProblem, Ends, Linearised, Unknowns
+from torchorb.solvers.schemes.drift import Drift
+from torchorb.solvers.schemes.drift_preconditioner import DriftCorrections
+from torchorb.solvers.schemes.rational import OnRational
 
 
 def displaced(scheme: Scheme, point: Iterate, step: Tensor, drift: Drift | None = None) -> Tensor:
@@ -40,7 +40,7 @@ class PinnedEnds(Ends):
 
     def residual(self, problem: CurveProblem, point: Iterate) -> Tensor | None:
         """f at the ends, (batch, 2, size). Its cost refuses a step that loses an equilibrium."""
-        if not problem.free and point.terms.slides is None:
+        if not problem.free and point.terms.null_directions is None:
             return None
         return problem.field.rhs(end_sections(point.x), problem.named(point.values, point.terms))
 
@@ -80,7 +80,7 @@ class PinnedEnds(Ends):
             return scheme.weigh(point, other.x, other.residual).flatten(1)
 
         unknowns = None
-        if problem.free or problem.shift_axes or point.terms.slides is not None:
+        if problem.free or problem.shift_axes or point.terms.null_directions is not None:
             unknowns = self._unknowns(problem, model, jacobian, equations.project, corrections)
         return Linearised(
             model,

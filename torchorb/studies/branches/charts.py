@@ -18,7 +18,7 @@ from torchorb.meshes.curves import Curves, as_real, length_shares, progress
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.spaces.base import Space
 
-_FITTING_STEPS = 8
+_FITTING_STEPS = 8  # of the search for the shifts that bring two orbits nearest
 _SHORT_CUT = 3e-3  # of the extent; a longer tail slips round its cycle when the period changes
 _AT_REST = 1e-8  # of the fastest of flow and translations: a slower one has no direction
 _CLOCK_RANGE = 2.0  # the logarithm of a stretch of time that counts like a parameter's whole range

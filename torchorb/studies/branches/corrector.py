@@ -17,14 +17,16 @@ from torchorb.equations.base import System
 from torchorb.equations.sweeps import solves_apart
 from torchorb.guesses.base import Guess
 from torchorb.meshes.curves import Curves, length_shares
-from torchorb.refinement.loop import Refiner, Step
+from torchorb.refinement.actions import Step
+from torchorb.refinement.batching import boundary_of
+from torchorb.refinement.first_grids import first_attempt, is_small
+from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome
 from torchorb.refinement.regrid import on_like_meshes
-from torchorb.refinement.results import to_orbits
+from torchorb.refinement.results.orbits import to_orbits
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import boundary_of, first_attempt, is_small
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.refinement.stored import stored_route
 from torchorb.runtime.batched import by_groups, picked
@@ -73,7 +75,11 @@ class Draft(NamedTuple):
     def failure(self) -> Status | None:
         if isinstance(self.state, Outcome):
             return self.state.status
-        return None if self.state.claim and self.state.claim.is_within else Status.LOCAL_MINIMUM
+        return (
+            None
+            if self.state.candidate and self.state.candidate.is_within
+            else Status.LOCAL_MINIMUM
+        )
 
 
 def _turned(
@@ -242,8 +248,10 @@ class Corrector:
         a stalled curve.
         """
 
-        def is_claimed(attempt: Attempt) -> bool:
-            return attempt.claim is not None and (attempt.claim.is_within or bool(iterations))
+        def is_candidate(attempt: Attempt) -> bool:
+            return attempt.candidate is not None and (
+                attempt.candidate.is_within or bool(iterations)
+            )
 
         def solve(rows: list[int]) -> list[Draft]:
             own = picked(predictions, rows)
@@ -252,10 +260,10 @@ class Corrector:
             attempts = [self._attempt(each, refiner) for each in own]
             if any(each.earlier for each in own):
                 attempts = refiner.regridded([each.but(keeps_times=True) for each in attempts])
-            states = _turned(refiner, attempts, is_claimed)
+            states = _turned(refiner, attempts, is_candidate)
             results = []
             for state, prediction in zip(states, own, strict=True):
-                holder = state.attempt if isinstance(state, Outcome) else state.claim or state
+                holder = state.attempt if isinstance(state, Outcome) else state.candidate or state
                 curve = self._with_varied(holder.curve, prediction.point.curve)
                 results.append(Draft(state, refiner, curve))
             return results

@@ -24,8 +24,8 @@ from torchorb.studies.branches.testfunctions import TestFunction, values_of
 
 _LOCATED = 1e-7  # of the varied parameter's change over the steps around an event
 _JUMP = 1e-2  # of the values at the steps on either side
-_MOST_SOLVES = 12
-_POINTS = 4
+_MOST_SOLVES = 12  # for one event; the search converges superlinearly, or not at all
+_POINTS = 4  # the nearest known ones, through which a test function is interpolated
 _MOST_SEARCHES = 16  # in one batch
 _TAG = Tag("event")
 

@@ -11,10 +11,11 @@ from torchorb.meshes.curves import Curves
 from torchorb.meshes.edges import split
 
 _FAR, _NEAR = 0.3, 1e-5  # of the curve's extent
-_DECAYS = 10
+_DECAYS = 10  # e-foldings along a tail, after which only its slowest direction is left
+# Of the adjoint's integration, in its fastest time scale; and their most.
 _LONGEST_STEP, _MOST_STEPS = 8, 5000
-_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-_MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
+_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6  # the nodes of Gauss's two-stage method
+_MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6  # and its coefficients
 
 
 class Geometry:

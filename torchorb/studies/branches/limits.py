@@ -12,22 +12,22 @@ import numpy as np
 
 from torchorb.ends.routes import Route
 from torchorb.errors import InputError
-from torchorb.guesses.bogdanov_takens import BogdanovTakens
+from torchorb.guesses.normal_forms import BogdanovTakens
 from torchorb.studies.branches.charts import Point
 from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.geometry import Geometry
 from torchorb.studies.branches.records import NON_CENTRAL, NON_HYPERBOLIC
 
-_POINTS = 6
+_POINTS = 6  # orbits, from which the end of a branch is extrapolated
 _SMALL = 0.25  # of the largest rate along the branch
-_FALL = 0.45
+_FALL = 0.45  # of a rate that tends to zero: the most that one step may take of it
 _BY_RATE = NON_HYPERBOLIC, "where an end is no longer hyperbolic"
 _BY_OFFSET = NON_CENTRAL, "where a tail no longer runs along its fold's neutral direction"
 _KINDS = (_BY_RATE, _BY_RATE, _BY_OFFSET, _BY_OFFSET)
 Rates = tuple[float, ...]
 
 
-class Limit(NamedTuple):
+class Terminus(NamedTuple):
     kind: str
     meaning: str
     values: np.ndarray
@@ -75,7 +75,7 @@ def _at_zero(rates: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.linalg.solve(np.vander(rates / rates[0], increasing=True), values)[0]
 
 
-def limit(rates: Sequence[Rates], values: np.ndarray) -> Limit | None:
+def limit(rates: Sequence[Rates], values: np.ndarray) -> Terminus | None:
     """Where (steps, parameters) values are heading, if a rate has become small and still falls."""
     if len(rates) < _POINTS:
         return None
@@ -89,11 +89,11 @@ def limit(rates: Sequence[Rates], values: np.ndarray) -> Limit | None:
             )
             before = _at_zero(last[1:-1], values[1:-1]) - farther
             trend = abs(before) * (last[-1] / last[0])
-            limits.append(Limit(*kind, best, 3 * np.maximum(abs(best - nearer), trend)))
+            limits.append(Terminus(*kind, best, 3 * np.maximum(abs(best - nearer), trend)))
     return min(limits, key=lambda each: each.uncertainty[0], default=None)
 
 
-def at_bogdanov_takens(found: Limit, corrector: Corrector, point: Point) -> Limit | None:
+def at_bogdanov_takens(found: Terminus, corrector: Corrector, point: Point) -> Terminus | None:
     """The exact point, if a loop is shrinking onto one where the limit was foreseen."""
     route, last, _ = point
     if len(corrector.free) != 2 or route.is_truncated or not route.is_loop():
@@ -111,4 +111,4 @@ def at_bogdanov_takens(found: Limit, corrector: Corrector, point: Point) -> Limi
     if not (is_foreseen.all() and is_inside):
         return None
     meaning = "a Bogdanov-Takens point, where the saddle is no longer hyperbolic"
-    return Limit(NON_HYPERBOLIC, meaning, values, 0 * values)
+    return Terminus(NON_HYPERBOLIC, meaning, values, 0 * values)

@@ -62,7 +62,7 @@ class Path:
         return [step.rates for step in self.steps if step.rates]
 
     @cached_property
-    def limit(self) -> limits.Limit | None:
+    def limit(self) -> limits.Terminus | None:
         """Where the branch seems to be heading for an end."""
         return limits.limit(self.rates, self.values)
 

@@ -7,26 +7,27 @@ from typing import NamedTuple
 from torchorb.ends.routes import route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.errors import InputError
-from torchorb.guesses.bogdanov_takens import BogdanovTakens
+from torchorb.guesses.normal_forms import BogdanovTakens
 from torchorb.guesses.pulses import copies, two_pulses
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status, curve_of
-from torchorb.refinement.outcome import Outcome
-from torchorb.refinement.results import to_orbit
+from torchorb.refinement.results.orbits import to_orbit
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Phase
 from torchorb.spaces.base import Resolved
 from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.follower import Follower
 
-_LOOPS_TRIED = 4
+_LOOPS_TRIED = 4  # of falling size, before a normal form is given up
 _SIDES = (0.5, -0.5)  # of the way to the goal
+# Steps along the branch of one pulse; and iterations for each guess.
 _STEPS_ASIDE, _PATIENCE = 20, 80
 
 
-class Start(NamedTuple):
+class FirstOrbit(NamedTuple):
     orbit: Orbit
     source: float | None = None
     """The value of the varied parameter at which the branch is born."""
@@ -34,7 +35,7 @@ class Start(NamedTuple):
 
 def first_loop(
     system: System, state: Resolved, name: str, settings: Settings, observer: Observer
-) -> Start | None:
+) -> FirstOrbit | None:
     """Beside the Bogdanov-Takens point near a state, in `name` and the one free parameter."""
     if len(settings.free) != 1 or name in settings.free:
         raise InputError("a Bogdanov-Takens point needs one --free parameter beside the varied one")
@@ -48,13 +49,13 @@ def first_loop(
     for trial, guess in enumerate(islice(point.loops(), _LOOPS_TRIED), 1):
         outcome = next(refiner.refine([first_attempt(Tag("start", trial), guess, settings)]))
         if outcome.status == Status.CONVERGED:
-            return Start(to_orbit(outcome, settings), point.parameters[name])
+            return FirstOrbit(to_orbit(outcome, settings), point.parameters[name])
     return None
 
 
 def first_two_pulse(
     system: System, single: Orbit, name: str, end: float, settings: Settings, observer: Observer
-) -> Start | None:
+) -> FirstOrbit | None:
     """A two-pulse orbit beside a loop, with a short rest.
 
     Beside a saddle-focus they exist at the same value of the varied parameter. From a flip they
@@ -73,7 +74,7 @@ def first_two_pulse(
             follower.run(_STEPS_ASIDE)
             loop = follower.orbits[-1] if follower.orbits else single
         if orbit := _doubled(system.with_parameters(**loop.parameters), loop, settings, observer):
-            return Start(orbit, given if share < 0 else None)
+            return FirstOrbit(orbit, given if share < 0 else None)
     return None
 
 
@@ -95,6 +96,6 @@ def _doubled(system: System, single: Orbit, settings: Settings, observer: Observ
                     and copies(system, curve, state.attempt.curve) == 2
                 ):
                     return to_orbit(state, settings)
-            elif state.claim and not state.claim.is_within:
+            elif state.candidate and not state.candidate.is_within:
                 break  # a lower cost for ever longer rests, which no witness will settle
     return None

@@ -13,8 +13,8 @@ import numpy as np
 from torchorb.studies.branches.geometry import Geometry
 from torchorb.studies.branches.records import NON_HYPERBOLIC
 
-MAX_FLIP_SIZE = 32
-_ROUNDING = 1e-10
+MAX_FLIP_SIZE = 32  # components; the adjoint equation is integrated with dense matrices
+_ROUNDING = 1e-10  # of the leading eigenvalues: a smaller quantity has no sign
 
 
 class TestFunction(NamedTuple):

@@ -25,6 +25,7 @@ from torchorb.studies.search.records import (
 from torchorb.studies.search.tasks import Context, Result
 
 Pair = tuple[str, str]
+# Before a route is given up; fewer where dimensions are against it.
 _FAILURES_PER_ROUTE, _FAILURES_AGAINST_ODDS = 6, 2
 _FRUITLESS = {
     Status.LOCAL_MINIMUM,
@@ -178,7 +179,7 @@ class Coordinator:
     def _exhausted(self, origin: str) -> str:
         listed = sum(orbit.origin == origin for orbit in self.orbits)
         is_full = listed >= self._capacities.get(origin, math.inf)
-        return f"every orbit that leaves {origin} is listed" * is_full
+        return f"every orbit that leaves {origin} is listed" if is_full else ""
 
     def _turns_of(self, record: MemberRecord) -> deque[int]:
         """The members under way whose results can spare this one's successors, oldest first."""

@@ -14,9 +14,10 @@ import numpy as np
 import torch
 
 from torchorb.ends.equilibrium import Equilibrium
-from torchorb.ends.motions import Motion, Wave
-from torchorb.ends.placing import routes_for
-from torchorb.ends.routes import Route, inside, routes_between
+from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.pairs import inside, routes_between, routes_for
+from torchorb.ends.routes import Route
+from torchorb.ends.wave import Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.base import Guess
@@ -29,8 +30,8 @@ from torchorb.studies.obstacles import obstacle
 from torchorb.studies.search.records import NO_GUESS, MemberRecord
 from torchorb.symmetry.operations import Generators, describe
 
-Node = Equilibrium | Motion
-MAX_MEMBERS = 100_000
+Node = Equilibrium | InvariantSolution
+MAX_MEMBERS = 100_000  # beyond this a search would take weeks, and is refused
 _SHOTS_PER_SEED, _MOST_SHOTS = 4, 128  # from one origin, in one subspace
 
 
@@ -163,7 +164,7 @@ def _routes(origin: Node, destination: Node, within: Generators, plan: Plan) -> 
     """
     if (placed := inside(origin, within) if within else origin) is None:
         return []
-    if not isinstance(placed, Motion) or not isinstance(destination, Motion):
+    if not isinstance(placed, InvariantSolution) or not isinstance(destination, InvariantSolution):
         routes = routes_between(placed, destination, within=within)
         return [route for route in routes if route.counts[0].unstable and route.counts[1].stable]
     if not placed.unstable_dimension:
@@ -195,10 +196,12 @@ def make_plan(
             require_few(len(plan.members), 1)
 
     @cache
-    def moving(end: Node) -> Motion:
-        return end if isinstance(end, Motion) else Wave.at_rest(end)
+    def moving(end: Node) -> InvariantSolution:
+        return end if isinstance(end, InvariantSolution) else Wave.at_rest(end)
 
-    resting = [pair for pair in pairs if not any(isinstance(end, Motion) for end in pair)]
+    resting = [
+        pair for pair in pairs if not any(isinstance(end, InvariantSolution) for end in pair)
+    ]
     add(resting, 0)
     plan.first_part = len(plan.members)
     add([(moving(a), moving(b)) for a, b in pairs if (a, b) not in resting], 3 * plan.first_part)

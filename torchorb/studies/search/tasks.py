@@ -6,19 +6,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from torchorb.ends.equilibrium import Equilibrium, resolve, same_up_to_symmetry
+from torchorb.ends.equilibrium import Equilibrium, same_up_to_symmetry
+from torchorb.ends.polishing import resolve
 from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import Samples, through_samples
 from torchorb.guesses.seeds import SEEDED_SECTIONS
+from torchorb.refinement.first_grids import first_attempt
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.observer import SILENT, Observer, Tag
 from torchorb.refinement.orbit import Orbit, Status
-from torchorb.refinement.outcome import Outcome
-from torchorb.refinement.results import to_orbit
+from torchorb.refinement.results.orbits import to_orbit
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.setup import first_attempt
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.devices import find_device
 from torchorb.solvers.driver import Stop
@@ -30,7 +31,7 @@ from torchorb.symmetry.operations import describe
 
 _HOPELESS = {Stop.DIVERGED: Status.DIVERGED, Stop.COLLAPSED: Status.COLLAPSED}
 _STEPS, _STEPS_AGAINST_ODDS = 60, 15  # the latter where the manifolds need not meet
-_PART_MISFIT = 0.02
+_PART_MISFIT = 0.02  # given to the half of a chain, which ranks it among screened members
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The periodic boundary-value problem, and correcting cycles on their present grids."""

@@ -1,0 +1,1 @@
+"""Partial differential equations on periodic domains."""

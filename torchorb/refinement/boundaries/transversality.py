@@ -1,0 +1,54 @@
+"""Whether a truncated orbit would survive a small change of its equation.
+
+A curve can meet any tolerance without an orbit near it, by resting beside a third state or by
+wandering for long. Some smooth forcing then cannot be undone by any small change of the curve,
+while on an orbit whose manifolds cross, every one can. This needs no count of dimensions.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchorb.linalg.cg import conjugate_gradients
+from torchorb.refinement.estimates.soft_directions import applied, orthonormal
+from torchorb.solvers.boundaries.free import elements_of
+from torchorb.solvers.iterate import Iterate
+from torchorb.solvers.problem import CurveProblem
+from torchorb.solvers.schemes.elements import SMOOTH_TERMS
+
+_DAMPING = 1e-10  # keeps the normal equations definite within a family of orbits
+_ROUNDS = 5  # of power iteration, each of which gains a factor of ten on the mesh's own misfit
+_KEPT = 0.5  # of a forcing: about 1 for an obstruction, and 0.1 for what the mesh cannot follow
+
+
+def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowed: int) -> Tensor:
+    """For each member, whether it has no more obstructions than conserved quantities bring.
+
+    Power iteration finds the smooth forcings that least squares leaves alone, in the coordinates
+    that the (batch, size) masks keep.
+    """
+    model, maps = problem.linear(point, torch.full_like(point.cost, _DAMPING))
+    assert maps is not None and point.end_residual is not None
+    mesh, count = elements_of(point), point.residual[0].numel()
+    low, width = mesh.rule.modal[:, :SMOOTH_TERMS], count + point.end_residual.shape[1]
+
+    def smooth(block: Tensor) -> Tensor:
+        inner = block[..., :count].unflatten(2, (mesh.elements, -1, masks.shape[1]))
+        return pad(
+            (low @ low.T @ inner * masks[:, None, None, None]).flatten(2), (0, width - count)
+        )
+
+    def left_alone(forcing: Tensor) -> Tensor:
+        right = maps.adjoint(forcing)
+        step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-4, 400)
+        return forcing - maps.tangent(step)
+
+    generator = torch.Generator().manual_seed(0)
+    block = torch.randn(allowed + 1, width, dtype=torch.float64, generator=generator)
+    block = smooth(block.to(point.x).expand(len(point), -1, -1))
+    crosses = torch.ones_like(point.cost, dtype=torch.bool)
+    for _ in range(_ROUNDS):
+        block = smooth(applied(left_alone, orthonormal(block)))
+        crosses &= block.isfinite().flatten(1).all(1)
+        crosses &= torch.linalg.svdvals(block := block.nan_to_num(0, 0, 0))[:, -1] <= _KEPT
+    return crosses

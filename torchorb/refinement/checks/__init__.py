@@ -1,0 +1,1 @@
+"""What a candidate must pass to be called an orbit."""

@@ -1,0 +1,1 @@
+"""Measurements on curves, which take no decisions."""

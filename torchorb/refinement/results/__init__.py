@@ -1,0 +1,1 @@
+"""Verdicts, and the orbits that users get."""

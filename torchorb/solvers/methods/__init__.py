@@ -1,0 +1,1 @@
+"""The ways to deform curves. Each advances a batch by one check interval."""

@@ -1,0 +1,1 @@
+"""Incompressible velocity fields in a channel."""

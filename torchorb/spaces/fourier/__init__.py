@@ -1,0 +1,1 @@
+"""Fields that are periodic along every axis."""

@@ -1,0 +1,1 @@
+"""Fields between walls, in one or two dimensions."""

@@ -1,0 +1,1 @@
+"""Members that differ only in their parameters, and so can take guesses from each other."""
