@@ -8,7 +8,7 @@ from torchorb.finding.cycles.settling import fates_of
 @pytest.mark.slow
 def test_a_chaotic_trajectory_that_comes_back_by_chance_has_not_ended():
     field = torchorb.load_system("lorenz").with_parameters(rho=28).field()
-    starts = torch.tensor([[x, 1, 20] for x in (1, 2, 3, 4)], dtype=torch.float64)
+    starts = torch.tensor([[x, 1, 20] for x in range(1, 41)], dtype=torch.float64)
     fates = fates_of(field, starts, torch.ones(len(starts)), 30)
     assert all(fate.is_wandering and fate.lap is None for fate in fates)
 

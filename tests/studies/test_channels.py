@@ -47,7 +47,7 @@ def test_a_forced_flow_from_its_equilibria_to_a_branch(cli, jets):
 def test_couette_flow_gives_nagatas_states_and_an_orbit():
     """Dissipations of the fields in J. F. Gibson's database."""
     system = torchorb.load_system("couette")
-    laminar, *others = torchorb.equilibria(system, guesses=24)
+    laminar, *others = torchorb.equilibria(system)
     by_dissipation = {round(float(system.observe(e)["dissipation"]), 3): e for e in others}
     lower, upper = by_dissipation[1.429], by_dissipation[3.044]
     for state, values in ((lower, [0.0501]), (upper, [0.032 + 0.107j, 0.032 - 0.107j])):

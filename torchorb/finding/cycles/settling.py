@@ -21,7 +21,7 @@ from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import States
 
 _TOLERANCE = 1e-6  # of a step; a lap is only a guess for the solver
-_STEPS_PER_STAGE, _STAGES = 96, 8  # steps before the first look for a lap, and the most looks
+_STEPS_PER_STAGE, _STAGES = 96, 9  # steps before the first look for a lap, and the most looks
 _FOREVER = 1e30  # a member at rest gets there in a few dozen steps
 _ESCAPE = 1e6  # times a typical size
 _SAMPLES_PER_ELEMENT = _SHORTEST_LAP = 12  # both in steps of the integrator
@@ -105,7 +105,8 @@ def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) ->
     """Of the trajectories from states (members, size), in the senses of time (members,) of ±1.
 
     `size` is that of a typical state. The ensemble is integrated in stages, after each of which the
-    members whose fate is known leave it.
+    members whose fate is known leave it. A lap must show after two stages in a row, since chaos too
+    can follow an unstable cycle for two laps.
     """
     # A population may fall by many decades and recover; a field's small modes do not matter.
     floor = size * (0.1 if field.space.resolution else 1e-6)
@@ -113,11 +114,12 @@ def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) ->
     limits = Limits(_FOREVER, _TOLERANCE, _ESCAPE * size, sizes=sizes, floor=floor, steps=steps)
     fates = [Fate(is_wandering=True)] * len(starts)
     members, paths = torch.arange(len(starts), device=starts.device), None
+    had_lap = torch.zeros_like(members, dtype=torch.bool)
     for _ in range(_STAGES):
         more, could_go_on = radau.follow(field.rhs, starts, limits, FIXED, senses[members])
         paths = more if paths is None else paths.followed_by(more)
         begins = _last_laps(field, paths.padded(paths.times.shape[1] + 1))
-        is_known = ~could_go_on | begins.isfinite()
+        is_known = ~could_go_on | (begins.isfinite() & had_lap)
         for row in is_known.nonzero()[:, 0].tolist():
             member, path = int(members[row]), paths.select([row]).to(CPU)
             begin, sense = float(begins[row]), float(senses[member])
@@ -125,6 +127,7 @@ def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) ->
         if is_known.all():
             break
         members, paths = members[~is_known], paths.select(~is_known)
+        had_lap = begins.isfinite()[~is_known]
         starts = paths.last().x[:, 0]
     return fates
 
