@@ -104,7 +104,8 @@ def lengths(device: str, repeats: int, members: int = 64) -> Iterator[Row]:
     system, values = torchorb.load_system("ks"), np.linspace(22, 21.5, members)
     _, origin, _, destination = torchorb.equilibria(system)
     sines = [-2 * end.modes.imag[1:].numpy() for end in (origin, destination)]
-    tuned, settings = tuned_bvp(5, sines), torchorb.Settings(device=device)
+    # At the default tolerance some arc lengths are short by 1.2e-4, which is more than is allowed.
+    tuned, settings = tuned_bvp(5, sines), torchorb.Settings(tol=5e-7, device=device)
     batch = [torchorb.Member(origin, destination, parameters={"L": L}) for L in values.tolist()]
     results: dict[str, Any] = {}
 
@@ -122,7 +123,7 @@ def lengths(device: str, repeats: int, members: int = 64) -> Iterator[Row]:
         raise ArithmeticError(f"a member did not converge, or its arc length is off by {gap:.0e}")
     yield (
         f"row 5 at {members} lengths against solve_bvp from warm starts",
-        f"{bvp / own:.1f}× faster: torchorb {own:.2f} s from blends; solve_bvp {bvp:.2f} s, "
+        f"{bvp / own:.1f}× faster: torchorb {own:.2f} s; solve_bvp {bvp:.2f} s, "
         f"defects up to {defects.max():.0e}; arc lengths within {gap:.0e}",
     )
 
