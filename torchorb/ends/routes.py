@@ -325,12 +325,6 @@ def symmetries_of(system: System, curve: Curves, tolerance: float) -> Generators
     return system.space(curve.resolution).stabilizer(modes[:: 1 + len(modes) // 32], tolerance)
 
 
-def solved_system(system: System, curve: Curves, free: Sequence[str]) -> System:
-    """The system with a single curve's free parameters at their present values."""
-    values = dict(zip(free, curve.values[0].tolist(), strict=True))
-    return system.with_parameters(**values) if free else system
-
-
 def route_of(
     system: System, curve: Curves, symmetries: Generators, labels: tuple[str, str] = ("", "")
 ) -> Route:
