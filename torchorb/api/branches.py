@@ -71,10 +71,23 @@ def continue_orbit(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Branch:
-    """Follow an orbit, through folds, until `parameter` equals `end`; locate its events.
+    """Follow an orbit in a parameter, through folds, and locate its bifurcations.
 
-    Without `settings.free`, the parameters that were free for the orbit stay free. With
-    `two_pulse`, the branch is that of a two-pulse orbit beside the given loop.
+    Args:
+        orbit: An `Orbit` or its file.
+        parameter: The name of the parameter to vary.
+        end: The value at which to stop.
+        settings: The tolerance, the free parameters and the device. Without `settings.free`, the
+            parameters that were free for the orbit stay free.
+        system: The orbit's equation, if its .py file has moved or it came from no file.
+        max_steps: The most steps along the branch.
+        two_pulse: Follow a two-pulse orbit beside the given homoclinic orbit instead.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A `Branch`, whose `reached` says whether it got to `end`.
     """
     start, equation = orbit_with_system(orbit, system)
     if two_pulse and start.ends:
@@ -105,10 +118,21 @@ def continue_bogdanov_takens(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Branch:
-    """Follow the loops that are born at an ODE's Bogdanov-Takens point.
+    """Follow the homoclinic orbits that are born at an ODE's Bogdanov-Takens point.
 
-    The point is located from `state` and the system's parameters, by varying `parameter` and the
-    one in `settings.free`.
+    Args:
+        system: An ODE, or its name or file, with parameters near those of the point.
+        state: A state near the point.
+        parameter: The name of the parameter to vary.
+        end: The value at which to stop.
+        settings: Its `free` names the one other parameter that locates the point.
+        max_steps: The most steps along the branch.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A `Branch`, whose `reached` says whether it got to `end`.
     """
     equation = load_system(system)
     first = partial(first_loop, equation, read_state(equation, state)[1], parameter, settings)

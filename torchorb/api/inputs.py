@@ -45,18 +45,31 @@ State = (
 Guess = str | os.PathLike[str] | Orbit | tuple[Any, Any]
 """A file, an earlier orbit, or the pair (times, states)."""
 _FEW_GUESSES = 32  # trajectories need only some equilibria to start from, not all
+_LONGEST_REPR = 60  # characters for one argument, so that a member's repr fits a line or two
+
+
+def _brief(value: Any) -> str:
+    """A repr of one short line, also for the arrays of a state or a guess."""
+    if len(text := repr(value)) <= _LONGEST_REPR and "\n" not in text:
+        return text
+    return text if isinstance(value, str | os.PathLike | Mapping) else f"<{type(value).__name__}>"
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
     """One curve to solve for.
 
-    The destination is translated by `shift` domain lengths; where there are no translations, a
-    cycle is advanced by that share of its period. Without a `guess`, the first curve is a tanh
-    blend of the ends plus `bump`: a state, or a name such as "2*sin1" or "-1*v1".
-
-    `parameters` replace the system's for this member. A label then means the system's own
-    state, followed to these values.
+    Args:
+        origin: The end at s = -inf: a label such as "E1", "W1" or "C1", a file, values in physical
+            space, or an `Equilibrium`, `Wave` or `Cycle`. Rough values are polished.
+        destination: The end at s = +inf, in the same forms.
+        shift: Translates the destination by so many domain lengths. Where there are no
+            translations, it advances a cycle by that share of its period.
+        bump: Is added, times exp(-s²), to the tanh blend of the ends that is the default first
+            curve. It is a state, or a name such as "2*sin1" or "-1*v1".
+        guess: A first curve in place of the blend: a file, an `Orbit`, or `(times, states)`.
+        parameters: Values that replace the system's for this member. A label then means the
+            system's own state, followed to these values.
     """
 
     origin: State
@@ -66,6 +79,10 @@ class Member:
     guess: Guess | None = None
     parameters: Mapping[str, float] | None = None
 
+    def __repr__(self) -> str:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return f"Member({', '.join(f'{name}={_brief(value)}' for name, value in given.items())})"
+
 
 def load_system(
     system: str | os.PathLike[str] | System,
@@ -73,7 +90,16 @@ def load_system(
     *,
     dealias: bool | None = None,
 ) -> System:
-    """A built-in system by name, or the `system` of a .py file, checked and ready to use."""
+    """Load an equation, and check its functions and symmetries.
+
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        parameters: Values that replace the system's own.
+        dealias: Whether a periodic PDE uses the 2/3 rule; by default the system's own choice.
+
+    Returns:
+        The system, ready to use.
+    """
     loaded = system if isinstance(system, System) else find_system(os.fspath(system))
     loaded = loaded.with_parameters(**parameters) if parameters else loaded
     if dealias is not None:

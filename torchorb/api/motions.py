@@ -66,9 +66,20 @@ def waves(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Waves:
-    """Travelling waves, distinct up to symmetry: W1, W2, ... by rising energy.
+    """Find travelling and rotating waves that are distinct up to symmetry.
 
-    Any `starts` are polished first; with `guesses=0` no more is done.
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        guesses: The number of starts; more find more waves.
+        starts: States of your own, which are polished first. With `guesses=0` no more is done.
+        seed: The seed of the random guesses.
+        device: "auto", "cpu", "cuda" or "cuda:INDEX".
+        out: A run folder for the results. By default nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A list of `Wave`, labelled W1, W2, ... by rising energy. The list's `remark` says how
+        complete it is likely to be.
     """
     _require_counts(guesses, seed)
     system, settings = load_system(system), Settings(device=device)
@@ -121,12 +132,26 @@ def cycles(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Cycles:
-    """Periodic orbits, distinct up to symmetry and repetition: C1, C2, ... by rising period.
+    """Find periodic orbits that are distinct up to symmetry and repetition.
 
-    With a `guess`, or a list of them, only those are solved. Otherwise loops come from near
-    recurrences, up to `max_period`, within the states that `symmetries` fix. `level` is the value
-    of a declared first integral; by default, that of a guess. `starts` are the equilibria to look
-    around, instead of all; with `guesses=0` only their own oscillations are tried.
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        guess: About one lap, as a file or `(times, states)`; or a list of laps. Only these are
+            then solved, and there is no search.
+        max_period: The longest period sought; by default 2.5 times the shortest that is found.
+        guesses: The number of loops to try. By default rounds go on until they add nothing. With
+            0, only the linear oscillations of the equilibria are tried.
+        starts: The equilibria to look around; by default all that a short search finds.
+        symmetries: Restrict the search to the states that these fix, written as "-u(-x)".
+        level: The value of the system's first integral; by default that of the guess.
+        seed: The seed of the random guesses.
+        device: "auto", "cpu", "cuda" or "cuda:INDEX".
+        out: A run folder for the results. By default nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A list of `Cycle`, labelled C1, C2, ... by rising period. The list's `remark` says how
+        complete it is likely to be.
     """
     _require_counts(guesses, seed)
     if max_period is not None and not 0 < max_period < np.inf:

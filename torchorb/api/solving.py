@@ -68,10 +68,22 @@ def equilibria(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Equilibria:
-    """Equilibria distinct up to symmetry: E0 is the trivial state, the rest by rising energy.
+    """Find equilibria that are distinct up to symmetry.
 
-    The search is on at least `N` points per axis, and first polishes any `starts`; with `guesses=0`
-    it does no more. The list's `remark` says how complete it is likely to be.
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        guesses: The number of random starts. By default rounds go on until they add nothing.
+        seed: The seed of the random guesses.
+        N: The least number of grid points along each spatial axis.
+        starts: States of your own, which are polished first. With `guesses=0` no more is done.
+        device: "auto", "cpu", "cuda" or "cuda:INDEX".
+        out: A run folder for the results. By default nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A list of `Equilibrium`: E0 is the trivial state, and the rest follow by rising energy. The
+        list's `remark` says how complete it is likely to be, and `missing` estimates how many
+        states were not found.
     """
     _require_at_least(0, seed=seed)
     system, where = load_system(system), find_device(device)
@@ -127,7 +139,19 @@ def connect(
     out: Folder | None = None,
     progress: bool = False,
 ) -> list[Orbit]:
-    """Solve a batch of members; one `Orbit` comes back for each, whatever its status."""
+    """Compute connecting orbits, as one batch.
+
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        members: A `Member` or a list of them, each with two ends and perhaps a guess.
+        settings: The tolerance, the free parameters, the grids and the device.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        One `Orbit` for each member, in order and whatever its status; check `converged`.
+    """
     members = [members] if isinstance(members, Member) else list(members)
     system = load_system(system)
     settings.check(system)
@@ -152,7 +176,18 @@ def reproduce(
     out: Folder | None = None,
     progress: bool = False,
 ) -> list[Orbit]:
-    """The paper's Kuramoto-Sivashinsky orbits, at its N, M and S, to J_arc < 1e-12."""
+    """Compute the paper's Kuramoto-Sivashinsky orbits, at its N, M and S, to J_arc < 1e-12.
+
+    Args:
+        rows: Rows of the paper's table, from 1 to 9; by default all.
+        settings: The method and the device. The paper's grids and J_arc replace any given here.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        One `Orbit` for each row. With `out`, they are drawn too.
+    """
     rows = list(dict.fromkeys(rows))
     if not rows or any(row not in paper.ROWS for row in rows):
         raise InputError(f"rows must be from 1 to {len(paper.ROWS)}, not {rows}")
@@ -232,12 +267,28 @@ def search(
     out: Folder | None = None,
     progress: bool = False,
 ) -> Network:
-    """Look for orbits between all pairs of equilibria, or from or to the given ones.
+    """Look for orbits between all pairs of equilibria, or from or to the given states.
 
-    `also` adds states, such as waves and cycles, to the equilibria.
-    Each symmetric subspace gets `seeds` members; outside them, `seeds` for each of `shifts`.
-    `symmetries`, written as in `Orbit.symmetry`, restrict the search to the states that they fix.
-    `workers` starts a local Dask cluster, and `scheduler` joins an existing one.
+    Args:
+        system: An equation, a built-in name, or the path of a .py file that defines `system`.
+        origin: The only state to start from, as for a `Member`; by default every equilibrium.
+        destination: The only state to arrive at; by default every equilibrium.
+        settings: The tolerance, the free parameters and the device.
+        seeds: The number of random members for each symmetric subspace and starting shift.
+        shifts: The number of starting shifts of the destination, where no mirror fixes it.
+        seed: The seed of the random guesses.
+        symmetries: Restrict the search to the states that these fix. They are written as in
+            `Orbit.symmetry`, such as "-u(-x)".
+        also: States to add to the equilibria, such as waves and cycles.
+        batch_size: The most members on a device at once; by default as many as suit its memory.
+        workers: Start a local Dask cluster with so many workers.
+        scheduler: Join the Dask cluster at this address.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars and notes.
+
+    Returns:
+        A `Network` of the distinct orbits, with the outcome of every member.
     """
     _require_at_least(1, seeds=seeds, shifts=shifts, batch_size=batch_size)
     _require_at_least(0, seed=seed)

@@ -29,12 +29,27 @@ OrbitOrFile = Orbit | str | os.PathLike[str]
 
 
 def load_orbit(path: str | os.PathLike[str]) -> Orbit:
-    """Read an orbit file. No code is run."""
+    """Read an orbit file. No code is run.
+
+    Args:
+        path: A NetCDF file that torchorb wrote.
+
+    Returns:
+        The `Orbit`.
+    """
     return read_orbit(Path(path))
 
 
 def save_orbit(orbit: Orbit, path: str | os.PathLike[str]) -> None:
-    """Write an orbit file atomically; FileExistsError if the name is taken."""
+    """Write an orbit file atomically, and record its path in `orbit.file`.
+
+    Args:
+        orbit: The `Orbit` to save.
+        path: The new file, by custom with the extension .nc.
+
+    Raises:
+        FileExistsError: If the name is taken.
+    """
     write_orbit(orbit, Path(path))
     orbit.file = Path(path)
 
@@ -71,7 +86,17 @@ def verify(
     tol: float = 1e-6,
     accuracy: float | None = None,
 ) -> verifying.Verification:
-    """Judge an orbit from scratch, by the standard of a solve and by short time integrations."""
+    """Judge an orbit from scratch, by the standard of a solve and by short time integrations.
+
+    Args:
+        orbit: An `Orbit` or its file.
+        system: The orbit's equation, if its .py file has moved or it came from no file.
+        tol: The bound on the defect.
+        accuracy: A bound on the error, which takes the place of `tol`.
+
+    Returns:
+        A `Verification`, with the verdict and the figures behind it.
+    """
     loaded, equation = orbit_with_system(orbit, system)
     return verifying.verify(equation, loaded, tol, accuracy)
 
@@ -81,9 +106,15 @@ def export(
     out: str | os.PathLike[str],
     times: Sequence[float] = (),
 ) -> list[Path]:
-    """Write fields of a channel flow into a folder, as Channelflow's NetCDF files.
+    """Write fields of a channel flow as Channelflow's NetCDF files.
 
-    An orbit gives its states at `times`, or else its two ends. A state, or its file, gives one.
+    Args:
+        source: An orbit or a state, or the file of either.
+        out: The folder to write into.
+        times: The times at which to take an orbit's states; by default its two ends.
+
+    Returns:
+        The paths of the files.
     """
     if np.isnan(times).any():
         raise InputError("the times must be numbers")
@@ -112,10 +143,16 @@ def export(
 def plot(
     target: OrbitOrFile, *, out: str | os.PathLike[str] | None = None, orbits: bool = True
 ) -> list[Path]:
-    """Draw an orbit or a run folder; return the pictures, which go beside it unless `out` is given.
+    """Draw an orbit or a run folder into picture files.
 
-    For a run, `orbits=False` draws only its summary: the network, the branch or the sweep.
-    So does a sweep of over 100 members.
+    Args:
+        target: An `Orbit`, its file, or a run folder.
+        out: The folder for the pictures; by default they go beside the target.
+        orbits: Whether to draw each orbit of a run, beside its network, branch or sweep. Those
+            of a sweep of over 100 members are never drawn.
+
+    Returns:
+        The paths of the pictures.
     """
     from torchorb.report import orbit_figures, run_figures, sweep_figures
 

@@ -24,11 +24,31 @@ from torchorb.symmetry.operations import Generators, Operation
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cycle(InvariantSolution):
-    """u(t + period) = g u(t), for the symmetry g that `closing` describes."""
+    """A periodic orbit up to symmetry: u(t + period) = g u(t).
+
+    Attributes:
+        label: Its name, such as "C1".
+        system: The equation, at the parameters of this cycle.
+        u: The state at time zero, in physical space.
+        energy: The mean over one period.
+        period: The least time after which the state repeats up to a symmetry.
+        closing: That symmetry g as text, or "none".
+        shift: The distance in u(x, t + period) = u(x + shift, t), at most half the domain in size.
+            It is positive if the pattern moves towards smaller x, and zero if g is a mirror.
+        multipliers: The Floquet multipliers, by falling size; of a large state, the leading ones.
+        unstable_dimension: The number of unstable directions, in the whole space.
+        neutral_dimension: The number of directions that neither grow nor decay.
+        defect: The relative residual of the equation.
+        error: An estimate of the relative distance from the exact solution.
+    """
 
     curve: Curves = field(repr=False)
     """One period, on elements from time zero."""
     operation: Operation = field(repr=False)
+
+    def __repr__(self) -> str:
+        closing = "" if self.closing == "none" else f", closing by {self.closing}"
+        return f"<Cycle {self.label}: period {self.period:.8g}{closing}>"
 
     @property
     def resolution(self) -> Resolution:

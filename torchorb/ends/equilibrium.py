@@ -24,10 +24,22 @@ LARGE_STATE = 500
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A state with f(u) = 0. `modes` are its Fourier coefficients, or an ODE's components."""
+    """A state with f(u) = 0.
+
+    Attributes:
+        label: Its name, such as "E1".
+        system: The equation, at the parameters of this state.
+        u: The state in physical space.
+        energy: mean(u²)/2 of a field, unless the system defines its own; |u|²/2 for an ODE.
+        eigenvalues: By falling real part. For a large state, the unstable ones and a few more.
+        eigenvectors: Complex states of unit norm, one for each eigenvalue: (count, state...).
+        unstable_dimension: The number of eigenvalues with a positive real part.
+        neutral_dimension: The number on the imaginary axis, such as the zero of a translation.
+    """
 
     system: System = field(repr=False)
     modes: Tensor = field(repr=False)
+    """Its Fourier coefficients, or an ODE's components."""
     label: str = ""
     resolution: Resolution = field(default=(), repr=False)
     _spectra: dict[tuple[Generators, Resolution | None], Spectrum] = field(
@@ -36,6 +48,11 @@ class Equilibrium:
 
     period = 0.0
     is_at_rest = True
+
+    def __repr__(self) -> str:
+        if self.resolution or len(self.modes) > 4:  # too many numbers for a line
+            return f"<Equilibrium {self.label}: energy {self.energy:.6g}>"
+        return f"<Equilibrium {self.label}: u = ({', '.join(f'{v:.6g}' for v in self.u)})>"
 
     @classmethod
     def at(cls, system: System, state: Resolved, label: str = "") -> "Equilibrium":

@@ -100,7 +100,14 @@ class InvariantSolution(ABC):
         return States(states_at([self], times[None]).modes[0], self.resolution)
 
     def at(self, times: np.ndarray | list[float]) -> np.ndarray:
-        """The states in physical space at any times: (len(times), state...)."""
+        """Evaluate the solution in physical space.
+
+        Args:
+            times: Any times, also beyond one period.
+
+        Returns:
+            The states, of shape (len(times), state...).
+        """
         wanted = torch.tensor(np.atleast_1d(times), dtype=torch.float64)
         return self.system.to_physical(self.states(wanted)).numpy()
 

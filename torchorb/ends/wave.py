@@ -23,11 +23,32 @@ _UNIFORM = 1e-7  # of a state: a shorter group tangent is rounding, and the stat
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Wave(InvariantSolution):
-    """u(x, t) = U(x - speed t) exp(i frequency t)."""
+    """A travelling or rotating wave, u(x, t) = U(x - speed t) exp(i frequency t).
+
+    Attributes:
+        label: Its name, such as "W1".
+        system: The equation, at the parameters of this wave.
+        u: The state at time zero, in physical space.
+        energy: As for an `Equilibrium`.
+        speed: Positive if the wave moves towards larger x. If it also moves along another axis,
+            this is the size of its velocity.
+        velocity: The signed speed along each spatial axis.
+        frequency: The angular frequency, positive if a complex field turns anticlockwise.
+        eigenvalues: In the moving frame, by falling real part; of a large state, the leading ones.
+        unstable_dimension: The number of unstable directions, in the whole space.
+        neutral_dimension: The number of directions that neither grow nor decay.
+        defect: The relative residual of the equation.
+        error: An estimate of the relative distance from the exact solution.
+    """
 
     shape: States = field(repr=False)
     turns: tuple[float, ...] = field(repr=False)
     """Per time, along each axis of the space's translations."""
+
+    def __repr__(self) -> str:
+        turning = f", frequency {self.frequency:.7g}" if self.frequency else ""
+        speed = self.speed if self.resolution else 0.0
+        return f"<Wave {self.label}: speed {speed:.7g}{turning}, energy {self.energy:.6g}>"
 
     @classmethod
     def at_rest(cls, state: Equilibrium) -> "Wave":

@@ -81,8 +81,19 @@ class System(ABC):
         self._facts: dict[str, Any] = {}
         self.parameters = {key: _finite(key, value) for key, value in (parameters or {}).items()}
 
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.10g}" for name, value in self.parameters.items())
+        return f"<{type(self).__name__} {self.name}{f': {values}' if values else ''}>"
+
     def with_parameters(self, /, **values: float) -> Self:
-        """A copy of this system with some parameters changed."""
+        """Change some parameters in a copy of this system.
+
+        Args:
+            **values: The new value of each parameter, by name.
+
+        Returns:
+            The copy. Its attribute `parameters` holds all the values.
+        """
         other = self.copied()
         other.parameters = self.parameters | self.checked_parameters(values)
         return other

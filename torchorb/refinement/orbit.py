@@ -20,7 +20,20 @@ HISTORY = np.dtype([(name, float) for name in ("iteration", "J", "J_arc", "step"
 
 
 class Status(StrEnum):
-    """The verdict on a curve. Only CONVERGED is an orbit."""
+    """The verdict on a curve. Each equals its text, such as "near miss".
+
+    Attributes:
+        CONVERGED: A true orbit lies within `error` of the curve. No other status is an orbit.
+        UNDER_RESOLVED: A grid, memory, a neck or a jump in f limits the defect or the error.
+        LOCAL_MINIMUM: The cost stalls far from zero, and a finer grid does not help.
+        NEAR_MISS: The curve all but solves the equation, yet the manifolds do not meet along it.
+        COLLAPSED: A loop shrank onto its equilibrium.
+        CHAIN: The curve rests at a third equilibrium.
+        DIVERGED: f is not finite on the guess.
+        OUT_OF_BUDGET: The curve was still improving after the last step allowed.
+        NO_END: In a sweep, an end cannot be followed to this member's parameters.
+        UNFINISHED: The curve is a checkpoint of a solve that has not ended.
+    """
 
     CONVERGED = "converged"
     UNDER_RESOLVED = "under-resolved"
@@ -50,15 +63,49 @@ class EndRecord:
 
 @dataclass(eq=False, kw_only=True)
 class Orbit:
-    """A solved curve and its verdict; the same content as an orbit file.
+    """A solved curve and its verdict, with the same content as an orbit file.
 
-    `u` has shape (M + 2, state...), origin first. `history` has one record for each check, with
-    `step` the damping or Δτ, and `effort` the CG iterations or τ so far.
-
-    `error` is the estimated distance from the true orbit over the curve's extent, or the relative
-    error of a free parameter if that is more; `parameter_errors` are absolute. It is NaN where no
-    orbit was found nearby. `edges` are those of the elements, and None on the rational grid.
-    `unstable_dimensions` are those of both ends, among the states that keep its `symmetry`.
+    Attributes:
+        u: The states in physical space, of shape (M + 2, state...), origin first.
+        s: The time of each state, from -inf to +inf.
+        positions: The coordinates of a field's points along each axis.
+        status: The verdict, a `Status`.
+        converged: Whether the status is "converged".
+        advice: What to try next, if it is not.
+        defect: max |f(u) - du/ds| / max |du/ds|, measured on finer grids.
+        error: The estimated distance from the true orbit over the curve's extent, or the relative
+            error of a free parameter if that is more. It is NaN where no orbit was found nearby.
+        parameter_errors: The estimated absolute error of each free parameter.
+        J_arc: The paper's measure of the residual, on the solver's own points.
+        arc_length: The curve's length in state space.
+        system: The name of the equation.
+        parameters: All its parameters, the free ones at their solved values.
+        names: The names of its components, if it gives them.
+        domain: The length of each spatial axis; empty for an ODE.
+        walls: Whether each axis has walls.
+        origin: The label of the end at s = -inf.
+        destination: The label of the end at s = +inf.
+        ends: None between equilibria. Otherwise a record of each end, with its `kind`, its states
+            `u` at `times`, and its `motion`, as in an orbit file.
+        shift: The destination's translation, in domain lengths.
+        symmetry: The symmetries that fix every state of the curve, as text.
+        unstable_dimensions: Those of both ends, among the states that have this symmetry.
+        family_dimension: The number of directions in which the orbit can be deformed, apart from
+            shifts in time and space; zero if it is isolated.
+        mesh: The kind of mesh in time, "rational" or "elements".
+        M: The number of states between the two ends.
+        N: The number of points along the last spatial axis; None for an ODE.
+        S: The time scale of the rational grid, or of the orbit's core.
+        s0: The time at the centre of that grid or core.
+        edges: The times that bound the elements; None on the rational grid.
+        guess: The first curve, on the same grid.
+        history: A record array with a row for each check: `iteration`, `J`, `J_arc`, `M`, `step`
+            (the damping, or Δτ) and `effort` (the CG iterations, or τ, so far).
+        observables: The spatial mean of each of the system's observables, at the times `s`.
+        settings: The solver's settings and the request.
+        seconds: The time that the solve took.
+        device: The device on which it ran.
+        file: Where the orbit is saved, if it is.
     """
 
     u: np.ndarray = field(repr=False)
@@ -96,6 +143,14 @@ class Orbit:
     def __post_init__(self) -> None:
         self.walls = self.walls or (False,) * len(self.domain)
 
+    def __repr__(self) -> str:
+        free = self.settings.get("free")
+        shown = [self.settings.get("varied"), *(free if isinstance(free, list | tuple) else ())]
+        parts = [str(self.status)]
+        parts += [f"{key}={value:.10g}" for key, value in self.parameters.items() if key in shown]
+        parts.append(f"error {self.error:.1e}" if self.converged else f"defect {self.defect:.1e}")
+        return f"<Orbit of {self.system}, {self.origin} → {self.destination}: {', '.join(parts)}>"
+
     @property
     def positions(self) -> tuple[np.ndarray, ...]:
         """Of a field's points along each axis: even, or between walls Chebyshev's."""
@@ -126,9 +181,14 @@ class Orbit:
         return times if self.edges is None else np.r_[-np.inf, times, np.inf]
 
     def at(self, times: Any) -> np.ndarray:
-        """The states at any times, by the mesh's own interpolation: (len(times), state...).
+        """Evaluate the curve by its mesh's own interpolation.
 
-        Beyond the finite part of an orbit towards a wave or a cycle, they are NaN.
+        Args:
+            times: A time, or a sequence of them.
+
+        Returns:
+            The states, of shape (len(times), state...). Beyond the finite part of an orbit towards
+            a wave or a cycle, they are NaN.
         """
         wanted = torch.tensor(np.atleast_1d(times), dtype=torch.float64)[None]
         values = mesh_of(self).at(_nodes(self).flatten(1)[None], wanted)[0]

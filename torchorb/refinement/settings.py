@@ -1,7 +1,7 @@
 """Solver settings, and the limits of memory that they must respect."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import torch
@@ -26,27 +26,35 @@ _PER_ENTRY = 14  # numbers held for each entry of a coupled block, on the ration
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to solve. N, M and S are chosen and refined automatically unless given."""
+    """How to solve. The grids are chosen and refined automatically, unless N, M or S is given.
+
+    Args:
+        method: "gauss-newton", or the paper's "descent".
+        N: The number of grid points along each spatial axis; even, and at least 8.
+        M: The number of interior points in time, from 4 to 4,095. It selects the rational grid.
+        S: The time scale of the rational grid, half of whose points lie within S of its centre.
+        tol: The bound on the defect, from 1e-12 to 1e-2.
+        accuracy: A bound on the error, from 1e-10 to 0.1, which takes the place of `tol`.
+        J_arc: A further bound, on the paper's J_arc at the collocation points.
+        free: The names of the parameters to solve for.
+        preconditioner: "coarse" couples the large scales; "diagonal" treats each mode alone.
+        max_iterations: The most steps for each member; by default 400 of Gauss-Newton, or
+            2,000,000 of the descent.
+        max_step: The largest Δτ of the descent; by default 0.1 for `ks`. The paper uses 0.01.
+        device: "auto", "cpu", "cuda" or "cuda:INDEX".
+    """
 
     method: str = "gauss-newton"
-    """"gauss-newton" or "descent"."""
     N: int | None = None
     M: int | None = None
     S: float | None = None
     tol: float = 1e-6
-    """The bound on the defect."""
     accuracy: float | None = None
-    """A bound on the error, which takes the place of `tol`."""
     J_arc: float | None = None
-    """A further bound, on the paper's J_arc at the collocation points."""
     free: tuple[str, ...] = ()
-    """Parameters to solve for."""
     preconditioner: str = "coarse"
-    """"coarse" or "diagonal"."""
     max_iterations: int | None = None
-    """For each member; 400 Gauss-Newton steps or 2,000,000 descent steps by default."""
     max_step: float | None = None
-    """The largest Δτ of the descent; by default 0.1 for `ks`, where the paper uses 0.01."""
     device: str = "auto"
 
     def __post_init__(self) -> None:
@@ -72,6 +80,11 @@ class Settings:
             raise InputError(f"N must be even and at least 8, not {self.N}")
         if self.free and self.method == "descent":
             raise InputError("free parameters need the gauss-newton method")
+
+    def __repr__(self) -> str:
+        values = [(each, getattr(self, each.name)) for each in fields(self)]
+        changed = [f"{each.name}={value!r}" for each, value in values if value != each.default]
+        return f"Settings({', '.join(changed)})"
 
     @property
     def iterations(self) -> int:

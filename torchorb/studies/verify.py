@@ -28,22 +28,36 @@ _DRIFT_SLACK = 10  # times the tolerance, since errors grow over the stretch tha
 
 @dataclass(frozen=True)
 class Verification:
+    """What `verify` measured of a stored orbit.
+
+    Attributes:
+        status: "converged" if every check holds; otherwise a `Status`, or "not an orbit".
+        converged: Whether the status is "converged".
+        advice: The reason, if it is not.
+        defect: max |f(u) - du/ds| / max |du/ds|, measured on finer grids.
+        error: The estimated distance from the true orbit, as for an `Orbit`.
+        parameter_errors: The estimated absolute error of each free parameter.
+        arc_length: The curve's length in state space.
+        J_arc: The paper's measure of the residual, on the finer grids.
+        end_residual: The larger |f| at the two ends, over the top speed; or the gap to a wave or a
+            cycle, over the curve's extent.
+        drift: How far short time integrations stray from the curve, over top speed times duration.
+    """
+
     status: str
-    """"converged" if every check holds; otherwise the cause."""
     defect: float
     arc_length: float
     J_arc: float
-    """On the fine grid."""
     end_residual: float
-    """The larger |f| at the two ends, over the top speed; or the gap to a wave or cycle, over the
-    curve's extent.
-    """
     drift: float
-    """How far short time integrations stray from the curve, over top speed times duration."""
     advice: str = ""
     error: float = math.nan
-    """As for an `Orbit`, and so is `parameter_errors`."""
     parameter_errors: dict[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        figures = {"defect": self.defect, "error": self.error, "drift": self.drift}
+        known = [f"{name} {value:.1e}" for name, value in figures.items() if not math.isnan(value)]
+        return f"<Verification: {', '.join([self.status, *known])}>"
 
     @property
     def converged(self) -> bool:

@@ -49,11 +49,16 @@ def _wrapped(shift: float) -> float:
 
 @dataclass(frozen=True, init=False)
 class Symmetry:
-    """The operation (g u)(x) = sign * u(R x + shift * L) on a periodic field.
+    """The operation (g u)(x) = sign · u(R x + shift · L) on a field.
 
-    `reflect` says which axes R reverses, `shift` is in units of the domain length, and `sign`
-    is +1 or -1. Give one value for all axes (or components), or one for each.
-    The inversion u(x) -> -u(-x) is `Symmetry(reflect=True, sign=-1)`.
+    The inversion u(x) → -u(-x) is `Symmetry(reflect=True, sign=-1)`. Between walls, a reflection
+    takes x to L - x.
+
+    Args:
+        reflect: Whether R reverses the axes: one value for all, or one for each. In 2D,
+            `(True, False)` is the mirror x → -x, and `True` is the rotation by half a turn.
+        shift: The translation in units of the domain's length, for all axes or for each.
+        sign: +1 or -1, for all components or for each.
     """
 
     reflect: tuple[bool, ...]

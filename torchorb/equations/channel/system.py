@@ -32,16 +32,21 @@ _BYTES_PER_PAIR = 14 * 8 * 64  # of coupled coordinates, on a curve of 64 sectio
 
 
 class ChannelFlow(System):
-    """The Navier-Stokes equations for the deviation u from a laminar flow U(y) e_x,
+    """The Navier-Stokes equations for the deviation u from a laminar flow U(y) e_x.
 
         ∂u/∂t = -(U e_x + u)·∇(U e_x + u) - ∇p + ∇²u / Re + F,   ∇·u = 0,
 
     with u = 0 at y = ±1, and periods Lx and Lz. The mean pressure gradient is that which holds U.
+    Reflections and translations are detected.
 
-    `profile(y, **parameters)` gives U, and `forcing(x, y, z, **parameters)` the three components of
-    F. `parameters` must hold Re, Lx and Lz. Reflections and translations are detected. The search
-    for equilibria keeps to the states that the symmetries in `subspace` fix. `points` is the
-    coarsest grid, (Nx, Ny, Nz).
+    Args:
+        profile: `profile(y, **parameters)` returns U.
+        parameters: The values of Re, Lx and Lz, and of any parameters of your own.
+        forcing: `forcing(x, y, z, **parameters)` returns the three components of F.
+        subspace: The search for equilibria keeps to the states that these symmetries fix.
+        points: The coarsest grid, (Nx, Ny, Nz), in even numbers of at least 8. By default it
+            follows the box and Re.
+        name: The system's name in files and pictures.
     """
 
     names = ("u", "v", "w")

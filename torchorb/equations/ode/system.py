@@ -23,16 +23,19 @@ MAX_DIMENSION = 512  # Jacobians are dense, and take one product for each compon
 class ODE(System):
     """The equation du/dt = f(u, **parameters) for u in R^dim.
 
-    `f` maps a float64 tensor (..., dim) to one of the same shape, with torch operations.
-    Parameters arrive by name, as tensors that broadcast against u[..., 0].
-    `adjoint(u, r, **parameters)`, if given, returns (df/du)ᵀ r and is checked against autograd.
-    Each of `symmetries` is an orthogonal matrix, or a list of signs, that commutes with f.
-
-    Optional:
-    - `angles`: the numbers of the components that are taken modulo 2π.
-    - `reversors`: like symmetries, but with f(R u) = -R f(u).
-    - `integral(u, **parameters)`: a quantity, of shape (...), that the flow conserves.
-    - `names`: one for each component, for files and pictures.
+    Args:
+        f: Maps a float64 tensor of shape (..., dim) to one of the same shape, by torch operations.
+            Parameters arrive by name, as tensors that broadcast against `u[..., 0]`.
+        dim: The number of components, at most 512.
+        parameters: The name and value of each parameter.
+        adjoint: `adjoint(u, r, **parameters)` returns (∂f/∂u)ᵀ r. It is checked against autograd,
+            which is used by default.
+        symmetries: Orthogonal matrices, or lists of signs, that commute with f.
+        name: The system's name in files and pictures; by default that of `f`.
+        angles: The indices of the components that are taken modulo 2π.
+        reversors: Orthogonal matrices, or lists of signs, R with f(R u) = -R f(u).
+        integral: `integral(u, **parameters)` returns a conserved quantity, of shape (...).
+        names: The components' names, for files, tables and pictures.
     """
 
     def __init__(

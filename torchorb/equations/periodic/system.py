@@ -26,26 +26,34 @@ from torchorb.symmetry.operations import Generators
 
 
 class PDE(FieldSystem):
-    """The equation dû/dt = linear(k) û + nonlinear(û) for the Fourier coefficients of real u.
+    """The periodic equation dû/dt = linear(k) û + nonlinear(û), for the Fourier coefficients of u.
 
-    `linear(grid, **parameters)` returns the symbol, and `nonlinear(u, grid, **parameters)` maps a
-    spectrum to a spectrum; see `Grid`. With several `components`, both deal in tuples, one entry
-    for each. `length` is a number or a parameter's name; a pair of them makes the domain 2D.
+    Your functions get a `grid`, with the wavenumbers `grid.k`, the positions `grid.x` (both pairs
+    in 2D), and the transforms `grid.to_physical(spectrum)` and `grid.to_spectral(values)`.
 
-    Optional:
-    - `symmetries`: a list of `Symmetry`, or a function of the parameters that returns one.
-      Invariance under translation, or under a turn of phase, is detected and need not be declared.
-    - `mean`: the value, or a parameter's name, of a mean that the equation conserves; or one for
-      each component, with None where it is not conserved. `zero_mean` is short for `mean=0`.
-    - `complex`: u is complex, and spectra hold every wavenumber. Files hold Re u and Im u.
-    - `dealias`: keep only the wavenumbers below a third of the number of points.
-    - `points`: the coarsest grid worth solving on, or a function of the parameters that gives it.
-    - `linearization(u, grid, **parameters)`: returns the functions (tangent, adjoint) of the
-      nonlinear term at u, which must broadcast over leading axes. Checked against autograd.
-    - `observables`: {name: function(u, grid, **parameters)}, each returning a field whose mean
-      is reported. One named "energy" replaces mean(u²)/2.
-    - `time_scale(**parameters)`: the width of the tanh in a first guess.
-    - `names`: one for each component, for files and pictures.
+    Args:
+        linear: `linear(grid, **parameters)` returns the symbol of the stiff linear part.
+        nonlinear: `nonlinear(u, grid, **parameters)` maps a spectrum to a spectrum.
+        length: The period in space, as a number or a parameter's name. A pair makes the domain 2D.
+        parameters: The name and value of each parameter.
+        components: The number of fields. With several, `u` and both results are tuples.
+        symmetries: A list of `Symmetry`, or a function of the parameters that returns one.
+            Invariance under translation, or under a turn of phase, is detected without it.
+        zero_mean: Short for `mean=0`.
+        dealias: Keep only the wavenumbers below a third of the number of points.
+        points: The coarsest grid worth solving on, or a function of the parameters that gives it.
+        linearization: `linearization(u, grid, **parameters)` returns the functions (tangent,
+            adjoint) of the nonlinear term at u, which must broadcast over leading axes. They are
+            checked against autograd, which is used by default.
+        observables: Named functions `(u, grid, **parameters)`, each returning a field whose mean is
+            stored along an orbit. One named "energy" replaces mean(u²)/2.
+        time_scale: `time_scale(**parameters)` returns the width of the tanh in a first guess.
+        name: The system's name in files and pictures.
+        mean: The value, or a parameter's name, of a mean that the equation conserves; or a list
+            with one for each component, and None where the mean is not conserved.
+        complex: Whether u is complex. Spectra then hold every wavenumber, and results hold Re u
+            and Im u as components.
+        names: The components' names, for files and pictures.
     """
 
     def __init__(

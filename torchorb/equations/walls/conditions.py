@@ -26,14 +26,20 @@ Side = tuple[Requirement, ...]
 
 @dataclass(frozen=True, init=False)
 class Wall:
-    """The values that a component and its outward derivatives take at both ends of an axis.
+    """The boundary conditions of one component, at both ends of an axis.
 
     `Wall(u=0)` is Dirichlet's condition, `Wall(dn=0)` Neumann's, and `Wall(u=0, dn=0)` is clamped.
-    `dn2` and `dn3` are the next derivatives, and `robin=(a, b, value)` means a u + b ∂ₙu = value.
     `low | high` gives the two ends different conditions. An equation of order 2m takes m at each.
 
     A number may be given as a parameter's name. In two dimensions a value may also be a function
     `(position along the wall, **parameters)`.
+
+    Args:
+        u: The component's value.
+        dn: Its first derivative along the outward normal.
+        dn2: Its second derivative.
+        dn3: Its third derivative along the outward normal.
+        robin: `(a, b, value)`, which means a u + b ∂ₙu = value.
     """
 
     sides: tuple[Side, Side]
@@ -65,6 +71,15 @@ class Wall:
             ):
                 raise InputError(f"a Wall takes numbers or parameters' names, not {value!r}")
         object.__setattr__(self, "sides", (tuple(side), tuple(side)))
+
+    def __repr__(self) -> str:
+        def argument(each: Requirement) -> str:
+            if each.is_mixed:
+                return f"robin={(*each.weights, each.value)}"
+            return f"{('u', 'dn', 'dn2', 'dn3')[len(each.weights) - 1]}={each.value!r}"
+
+        texts = [f"Wall({', '.join(map(argument, side))})" for side in self.sides]
+        return " | ".join(dict.fromkeys(texts))
 
     @classmethod
     def _of(cls, low: Side, high: Side) -> "Wall":

@@ -30,17 +30,31 @@ _FAINTEST, _STRONG = 1e-7, 1e-2
 
 
 class BoundedPDE(FieldSystem):
-    """The equation du/dt = f(u, grid, **parameters) for x, and y, from 0 to `length`.
+    """The parabolic equation du/dt = f(u, grid, **parameters) for x, and y, from 0 to `length`.
 
-    `f` takes and returns values on the grid, and forms derivatives with `grid.dx(u, order)`,
-    `grid.dy` and `grid.laplacian`; `grid.x` holds positions and `grid.mean(u)` averages. With
-    several `components` it deals in tuples. It must be parabolic.
+    The `grid` has the positions `grid.x` (a pair in 2D), the derivatives `grid.dx(u, order)`,
+    `grid.dy(u, order)` and `grid.laplacian(u)`, and the average `grid.mean(u)`.
 
-    `walls` is a `Wall`, or a list with one for each component. A rectangle may take a dictionary
-    {"x": ..., "y": ...}; with {"y": ...} alone the domain is a channel, periodic in x.
-
-    `streamfunctions` are the numbers of the components for which f gives d(∇²u)/dt. Their norm is
-    that of their gradient. The other options are those of `PDE`.
+    Args:
+        f: Takes and returns values on the grid.
+        length: A number or a parameter's name. A pair makes the domain 2D.
+        walls: A `Wall`, or a list with one for each component. A rectangle may take a dictionary
+            `{"x": ..., "y": ...}`; with `{"y": ...}` alone the domain is a channel, periodic in x.
+        parameters: The name and value of each parameter.
+        components: The number of fields. With several, `f` takes and returns tuples.
+        streamfunctions: The indices of the components for which f gives d(∇²u)/dt. Their norm is
+            that of their gradient.
+        complex: Whether u is complex. Results then hold Re u and Im u as components.
+        symmetries: A list of `Symmetry`, or a function of the parameters that returns one. A
+            reflection is about the middle of the domain.
+        mean: The value, or a parameter's name, of a mean that the equation conserves; or a list
+            with one for each component, and None where the mean is not conserved.
+        points: The coarsest grid worth solving on, or a function of the parameters that gives it.
+        observables: Named functions `(u, grid, **parameters)`, each returning a field whose mean is
+            stored along an orbit. One named "energy" replaces mean(u²)/2.
+        time_scale: `time_scale(**parameters)` returns the width of the tanh in a first guess.
+        names: The components' names, for files and pictures.
+        name: The system's name in files and pictures.
     """
 
     def __init__(

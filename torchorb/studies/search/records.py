@@ -50,14 +50,25 @@ class MemberRecord:
 
 @dataclass
 class Network:
-    """The result of a search. A pair with no orbit here may still be connected."""
+    """The result of a search. A pair with no orbit here may still be connected.
+
+    Attributes:
+        equilibria: The equilibria among the ends that were searched.
+        orbits: The converged orbits, distinct up to time shift and symmetry. One stands for each
+            family.
+        members: A record of each guess and its `outcome`, with the columns of `members.csv`.
+        remarks: What was not found, and what the dimensions of the manifolds suggest.
+    """
 
     equilibria: list[Equilibrium]
     orbits: list[Orbit]
-    """Distinct up to time shift and symmetry; one stands for each family."""
     members: list[MemberRecord]
     remarks: list[str]
-    """What was not found, and what the dimensions of the manifolds suggest."""
+
+    def __repr__(self) -> str:
+        pairs = list(dict.fromkeys(f"{o.origin} → {o.destination}" for o in self.orbits))
+        shown = ", ".join([*pairs[:4], "..."] if len(pairs) > 4 else pairs) or "none found"
+        return f"<Network (orbits: {len(self.orbits)}, members: {len(self.members)}): {shown}>"
 
 
 class Journal:
