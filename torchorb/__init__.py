@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from torchorb.api.branches import continue_bogdanov_takens, continue_orbit
     from torchorb.api.inputs import Member, load_system
     from torchorb.api.motions import cycles, waves
+    from torchorb.api.pictures import figure, plot
     from torchorb.api.solving import connect, equilibria, reproduce, search
-    from torchorb.api.stored import export, load_orbit, plot, save_orbit, verify
+    from torchorb.api.stored import export, load_orbit, save_orbit, verify
     from torchorb.ends.cycle import Cycle
     from torchorb.ends.equilibrium import Equilibrium
     from torchorb.ends.wave import Wave
@@ -32,7 +33,8 @@ __all__ = [
     "ODE", "PDE", "BoundedPDE", "Branch", "ChannelFlow", "Cycle", "Equilibrium", "InputError",
     "Member", "Network", "Orbit", "Settings", "Status", "Symmetry", "Verification", "Wall", "Wave",
     "connect", "continue_bogdanov_takens", "continue_orbit", "cycles", "equilibria", "export",
-    "load_orbit", "load_system", "plot", "reproduce", "save_orbit", "search", "verify", "waves",
+    "figure", "load_orbit", "load_system", "plot", "reproduce", "save_orbit", "search", "verify",
+    "waves",
 ]  # fmt: skip
 
 # Names load on first use, so that `torchorb --help` need not import torch.
@@ -40,7 +42,8 @@ _HOMES = {
     "api.inputs": "Member load_system",
     "api.solving": "connect equilibria reproduce search",
     "api.branches": "continue_bogdanov_takens continue_orbit",
-    "api.stored": "export load_orbit plot save_orbit verify",
+    "api.stored": "export load_orbit save_orbit verify",
+    "api.pictures": "figure plot",
     "api.motions": "cycles waves",
     "ends.cycle": "Cycle",
     "ends.wave": "Wave",

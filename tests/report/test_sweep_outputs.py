@@ -75,9 +75,9 @@ def sweep(front, out, a, b=(None,), bumps=(None,), stop_after=None):
 
 @pytest.fixture
 def figures(monkeypatch):
-    drawn, save = [], sweep_figures.save
+    drawn, draw = [], sweep_figures.sweep_figure
     monkeypatch.setattr(
-        sweep_figures, "save", lambda *given: [drawn.append(given[0]), save(*given)][1]
+        sweep_figures, "sweep_figure", lambda sweep: [drawn.append(draw(sweep)), drawn[-1]][1]
     )
     return drawn
 

@@ -1,4 +1,4 @@
-"""The functions that follow branches. `out` and `progress` work as in `solving`."""
+"""The functions that follow branches."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,7 +7,8 @@ from typing import Any
 
 from torchorb.api.inputs import State, SystemOrName, identify, load_system, read_state
 from torchorb.api.outputs import Folder, outputs, run_settings
-from torchorb.api.stored import OrbitOrFile, orbit_with_system, plot
+from torchorb.api.pictures import plot
+from torchorb.api.stored import OrbitOrFile, orbit_with_system
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.branch_files import write_branch
@@ -17,8 +18,6 @@ from torchorb.runtime.threads import frugal
 from torchorb.studies.branches.continuation import check_request, follow
 from torchorb.studies.branches.records import Branch
 from torchorb.studies.branches.starts import FirstOrbit, first_loop, first_two_pulse
-
-_DEFAULTS = Settings()
 
 
 def _branch(
@@ -63,7 +62,7 @@ def continue_orbit(
     orbit: OrbitOrFile,
     parameter: str,
     end: float,
-    settings: Settings = _DEFAULTS,
+    settings: Settings = Settings(),
     *,
     system: SystemOrName | None = None,
     max_steps: int = 500,

@@ -65,8 +65,8 @@ class Member:
         destination: The end at s = +inf, in the same forms.
         shift: Translates the destination by so many domain lengths. Where there are no
             translations, it advances a cycle by that share of its period.
-        bump: Is added, times exp(-s²), to the tanh blend of the ends that is the default first
-            curve. It is a state, or a name such as "2*sin1" or "-1*v1".
+        bump: A state that is added, times exp(-s²), to the default first curve, which is a tanh
+            blend of the ends. It may be a name such as `"2*sin1"` or `"-1*v1"`.
         guess: A first curve in place of the blend: a file, an `Orbit`, or `(times, states)`.
         parameters: Values that replace the system's for this member. A label then means the
             system's own state, followed to these values.

@@ -1,4 +1,4 @@
-"""The functions that find waves and cycles. `out` and `progress` work as in `solving`."""
+"""The functions that find waves and cycles."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,7 +44,8 @@ def _require_counts(guesses: int | None, seed: int) -> None:
 def _save(found: Sequence[Wave | Cycle], output: Outputs, kind: str) -> None:
     if not output.run:
         return
-    from torchorb.report.motion_figures import draw_motions
+    from torchorb.report.canvas import save
+    from torchorb.report.motion_figures import motions_figure
 
     record_equilibria(output.run, found, any(output.run.path.glob("*.nc")), f"{kind}.json")
     for done, end in enumerate(found, 1):
@@ -52,7 +53,7 @@ def _save(found: Sequence[Wave | Cycle], output: Outputs, kind: str) -> None:
             write_motion(end, path)
         output.observer.stage(f"{kind}: saving", done, len(found))
     if found:
-        draw_motions(found, output.run.path / f"{kind}.png")
+        save(motions_figure(found), output.run.path / f"{kind}.png")
 
 
 @frugal

@@ -1,8 +1,4 @@
-"""The functions that compute.
-
-With `out`, results, checkpoints and TensorBoard logs go to that folder, and the same call resumes.
-With `progress`, bars and notes go to standard error.
-"""
+"""The functions that find equilibria and compute orbits."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,8 +17,8 @@ from torchorb.api.inputs import (
     read_state,
 )
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
+from torchorb.api.pictures import plot
 from torchorb.api.requests import requests_for
-from torchorb.api.stored import plot
 from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
 from torchorb.ends.invariant import InvariantSolution
 from torchorb.equations.base import System
@@ -46,8 +42,6 @@ from torchorb.studies.search.forks import forked, forks_for
 from torchorb.studies.search.plan import default_batch_size, make_plan, require_few
 from torchorb.studies.search.records import Journal, Network
 from torchorb.studies.search.tasks import Context
-
-_DEFAULTS = Settings()
 
 
 def _require_at_least(least: int, **counts: int | None) -> None:
@@ -134,7 +128,7 @@ def _solve(
 def connect(
     system: SystemOrName,
     members: Member | Sequence[Member],
-    settings: Settings = _DEFAULTS,
+    settings: Settings = Settings(),
     *,
     out: Folder | None = None,
     progress: bool = False,
@@ -171,7 +165,7 @@ def connect(
 @frugal
 def reproduce(
     rows: Sequence[int] = tuple(paper.ROWS),
-    settings: Settings = _DEFAULTS,
+    settings: Settings = Settings(),
     *,
     out: Folder | None = None,
     progress: bool = False,
@@ -254,7 +248,7 @@ def search(
     system: SystemOrName,
     origin: State | None = None,
     destination: State | None = None,
-    settings: Settings = _DEFAULTS,
+    settings: Settings = Settings(),
     *,
     seeds: int = 8,
     shifts: int = 4,

@@ -1,4 +1,4 @@
-"""The functions that work on results: load, save, verify, plot and export."""
+"""The functions that work on results: load, save, verify and export."""
 
 import os
 from collections.abc import Sequence
@@ -14,14 +14,10 @@ from torchorb.ends.polishing import holding
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name
-from torchorb.io.branch_files import read_events
 from torchorb.io.channelflow import write_field
 from torchorb.io.orbit_file import is_orbit_file, read_orbit, read_own_state, write_orbit
-from torchorb.io.run_folder import RunFolder, read_json, read_settings
-from torchorb.io.sweep_table import sweep_of
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.crowds import CROWD
 from torchorb.runtime.threads import frugal
 from torchorb.studies import verify as verifying
 
@@ -138,43 +134,3 @@ def export(
     for path, u in zip(paths, states.values(), strict=True):
         write_field(u, domain, path)
     return paths
-
-
-def plot(
-    target: OrbitOrFile, *, out: str | os.PathLike[str] | None = None, orbits: bool = True
-) -> list[Path]:
-    """Draw an orbit or a run folder into picture files.
-
-    Args:
-        target: An `Orbit`, its file, or a run folder.
-        out: The folder for the pictures; by default they go beside the target.
-        orbits: Whether to draw each orbit of a run, beside its network, branch or sweep. Those
-            of a sweep of over 100 members are never drawn.
-
-    Returns:
-        The paths of the pictures.
-    """
-    from torchorb.report import orbit_figures, run_figures, sweep_figures
-
-    if isinstance(target, Orbit) or not Path(target).is_dir():
-        orbit = target if isinstance(target, Orbit) else load_orbit(target)
-        file = orbit.file or Path("orbit")
-        return orbit_figures.draw_orbit(orbit, Path(out or file.parent), file.stem)
-    run = RunFolder(Path(target))
-    folder, settings, pictures = Path(out or run.path), read_settings(run.path), []
-    if settings.get("command") in ("equilibria", "waves", "cycles"):
-        raise InputError(f"{target} holds states, whose pictures are drawn when they are found")
-    found = run.orbits()
-    if settings.get("command") == "search":
-        nodes = read_json(run.path / "equilibria.json")
-        pictures.append(run_figures.draw_network(nodes, found, settings, folder))
-    elif settings.get("command") == "continue" and found:
-        names = [settings["vary"], *settings["free"]]
-        pictures.append(run_figures.draw_branch(found, names, read_events(run, names), folder))
-    elif found and (sweep := sweep_of(settings, found)):
-        pictures.append(sweep_figures.draw_sweep(sweep, folder))
-        orbits = orbits and len(sweep.orbits) <= CROWD
-    for orbit in found if orbits else []:
-        if np.isfinite(orbit.u).all():
-            pictures += plot(orbit, out=folder)
-    return pictures

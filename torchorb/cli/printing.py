@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 import shutil
 import sys
 import textwrap
@@ -27,6 +28,7 @@ _ORBIT_FIELDS = (
     "family_dimension unstable_dimensions mesh N M S device advice"
 )
 _WIDTH = 80  # columns, for output that goes to a file or to a narrow terminal
+_ROUNDING = 1e-24  # of a state: a smaller component is what Newton's method left of a zero
 _MINOR = (
     "seconds",
     "J_arc",
@@ -80,7 +82,8 @@ def _print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     for key in _MINOR:
         is_said = key in ("from", "to", "shift") and len(set(columns.get(key, ()))) > 1
         is_said |= key in ("file", "unstable") and "from" not in rows[0]
-        if key in columns and excess() > 0 and not is_said:
+        is_orphan = key == "to" and "from" not in columns
+        if key in columns and (excess() > 0 or is_orphan) and not is_said:
             del columns[key]
     widths = {key: size(key) for key in columns}
     wrapping = [key for key in columns if key.split()[0] in _TEXT]
@@ -116,6 +119,13 @@ def orbits(
         if orbit.advice and orbit.file:
             print(f"{orbit.file.stem}: {orbit.advice}")
     print(*remarks, f"Results are in {folder}", sep="\n")
+    drawable = [orbit.file for orbit in found if orbit.file and np.isfinite(orbit.u).all()]
+    if not all(path.with_suffix(".png").exists() for path in drawable):
+        _print_how_to_draw("the orbits" if len(drawable) > 1 else "the orbit", folder)
+
+
+def _print_how_to_draw(what: str, target: Path) -> None:
+    print(f"To draw {what}: torchorb plot {shlex.quote(str(target))}")
 
 
 def batch(found: Sequence[Orbit], folder: Path, as_json: bool, shown: Sequence[str]) -> None:
@@ -124,6 +134,8 @@ def batch(found: Sequence[Orbit], folder: Path, as_json: bool, shown: Sequence[s
     if sweep and len(found) > FEW:
         _print_sweep(sweep)
         print(f"Results are in {folder}")
+        if example := next((each.file for each in found if each.converged), None):
+            _print_how_to_draw("an orbit", example)
     else:
         orbits(found, folder, as_json, shown=shown)
     if sweep:
@@ -229,7 +241,8 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
         )
         if not state.resolution and len(state.u) <= 8:
             heading = f"state ({','.join(state.system.names)})" if state.system.names else "state"
-            entry["state"], row[heading] = state.u.tolist(), ", ".join(f"{v:.8g}" for v in state.u)
+            shown = np.where(abs(state.u) > _ROUNDING * abs(state.u).max(), state.u, 0)
+            entry["state"], row[heading] = state.u.tolist(), ", ".join(f"{v:.8g}" for v in shown)
         entries.append(entry)
         rows.append(row)
     if as_json:

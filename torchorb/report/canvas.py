@@ -1,9 +1,9 @@
 """What all figures share. Nothing here touches pyplot's global state."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,10 +14,29 @@ from torchorb.refinement.orbit import Orbit
 NOISE = 1e-6
 """A variation below this share of a quantity is not magnified."""
 RESULT, GUESS = "tab:blue", "tab:orange"
+_MOST_NAMED = 10  # lines in a legend; as many as there are colours
+PHASE_TICKS = [-np.pi, 0, np.pi], ["−π", "0", "π"]
+# Colours are interpolated, since values would pass through zero where a phase wraps around.
+PHASE_SCALE = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi, "interpolation_stage": "rgba"}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows, although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self, 90)
+
+
+class Layer(NamedTuple):
+    """One real field to draw in colours."""
+
+    label: str
+    values: np.ndarray
+    scale: dict[str, Any]
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+    return Picture(figsize=(width, height), layout="constrained")
 
 
 def plain(text: str) -> str:
@@ -67,6 +86,33 @@ def colours(field: np.ndarray, every: np.ndarray | None = None) -> dict[str, Any
     return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
 
 
+def is_complex(names: Sequence[str]) -> bool:
+    """Whether components so named are the real and imaginary parts of complex fields."""
+    parts = [f"{part} {name[3:]}" for name in names[::2] for part in ("Re", "Im")]
+    return bool(names) and list(names) == parts
+
+
+def layers(fields: np.ndarray, names: Sequence[str]) -> list[Layer]:
+    """Each of the (components, ...) fields; for a complex one, its modulus and its phase."""
+    if not is_complex(names):
+        labels = names or [f"u[{i}]" if len(fields) > 1 else "u" for i in range(len(fields))]
+        pairs = zip(labels, fields, strict=False)
+        return [Layer(plain(label), field, colours(field, fields)) for label, field in pairs]
+    found = []
+    for name, values in zip(names[::2], fields[::2] + 1j * fields[1::2], strict=False):
+        modulus = abs(values)
+        phase = np.where(modulus > NOISE * modulus.max(), np.angle(values), np.nan)
+        found.append(Layer(plain(f"|{name[3:]}|"), modulus, colours(modulus, fields)))
+        found.append(Layer(plain(f"arg {name[3:]}"), phase, PHASE_SCALE))
+    return found
+
+
+def add_colour_bar(image: Any, axes: Any, layer: Layer, **options: Any) -> None:
+    bar = image.axes.figure.colorbar(image, ax=axes, label=layer.label, **options)
+    if layer.scale is PHASE_SCALE:
+        bar.set_ticks(PHASE_TICKS[0], labels=PHASE_TICKS[1])
+
+
 def show_field(
     axes: Any, field: np.ndarray, extent: tuple[float, ...], scale: dict[str, Any]
 ) -> Any:
@@ -82,12 +128,18 @@ def without_noise(axes: Any, values: np.ndarray, scale: float = 0.0) -> None:
         axes.set_ylim(values.mean() + (size or 1.0) * np.array([-0.1, 0.1]))
 
 
-def component_label(orbit: Orbit, index: int) -> str:
-    """A component's name, after a space if it starts with an underscore, which legends hide."""
-    if not orbit.names:
-        return f"u[{index}]" if orbit.u.ndim > 1 + len(orbit.domain) else "u"
-    name = plain(orbit.names[index])
-    return f" {name}" if name.startswith("_") else name
+def draw_series(axes: Any, times: np.ndarray, states: np.ndarray, names: Sequence[str]) -> None:
+    """Draw each component of (times, components) states, with the small ones magnified."""
+    ranges, sizes = np.ptp(states, axis=0), abs(states).max(0)
+    if len(ranges) > _MOST_NAMED:
+        axes.plot(times, states, lw=0.4)
+        return
+    for name, values, span, size in zip(names, states.T, ranges, sizes, strict=True):
+        is_small = NOISE * ranges.max() < span and size < 0.03 * sizes.max()
+        factor = 10 ** int(np.log10(sizes.max() / size)) if is_small else 1
+        label = plain(f" {name}")  # a legend hides a label that starts with an underscore
+        axes.plot(times, factor * values, label=f"{label} × {factor:g}" if factor > 1 else label)
+    axes.legend(fontsize=8, ncols=1 + len(ranges) // 7)
 
 
 def draw_path(axes: Any, orbit: Orbit, across: np.ndarray, up: np.ndarray) -> None:

@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.report.canvas import (
     NOISE,
-    colours,
+    PHASE_TICKS,
+    Layer,
+    is_complex,
+    layers,
     new_figure,
     plain,
     save,
@@ -22,6 +26,27 @@ from torchorb.report.sampling import cross_sections, on_even_grid
 
 # Panels of states, and rows and columns of eigenvectors; more would be too small to read.
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
+
+
+def _draw_planes(axes: Any, shown: Sequence[Layer], domain: Sequence[float]) -> None:
+    """Draw 2D fields one above the other, each in its own scale and with its own y axis."""
+    (width, height), ticks, labels = domain, [], []
+    for index, layer in enumerate(reversed(shown)):
+        bottom = 1.2 * height * index
+        show_field(axes, layer.values, (0, width, bottom, bottom + height), layer.scale)
+        ticks += [bottom, bottom + height / 2, bottom + height]
+        labels += ["0", f"{layer.label}\ny" if len(shown) > 1 else "y", f"{height:.3g}"]
+    axes.set_yticks(ticks, labels)
+    axes.tick_params(labelsize=8)
+    axes.set(aspect="equal", xlabel="x", ylim=(0, ticks[-1]))
+
+
+def _draw_phases(axes: Any, x: np.ndarray, phases: Sequence[Layer]) -> None:
+    """Draw phases as dots, since a line would cross the panel wherever one wraps around."""
+    for colour, layer in enumerate(phases, len(phases)):
+        axes.plot(x, layer.values, ".", ms=1.5, color=f"C{colour}")
+    axes.set_yticks(*PHASE_TICKS)
+    axes.set(ylim=(-3.5, 3.5), ylabel=f"{', '.join(each.label for each in phases)} (dots)")
 
 
 def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -> None:
@@ -41,33 +66,26 @@ def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -
         return
     fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), space.walls)
     axes.set_title(title, fontsize=9)
-    if len(domain) == 2:  # one above the other, each in its own scale
-        for index, field in enumerate(fields):
-            bottom = 1.1 * domain[1] * (count - 1 - index)
-            show_field(
-                axes, field, (0, domain[0], bottom, bottom + domain[1]), colours(field, fields)
-            )
-        middles = domain[1] * (0.5 + 1.1 * np.arange(count)[::-1])
-        axes.set_yticks(middles[: count * (count > 1)], names[: count * (count > 1)])
-        axes.set(aspect="equal", xticks=[], ylim=(0, (1.1 * count - 0.1) * domain[1]))
+    if len(domain) == 2:
+        _draw_planes(axes, layers(fields, state.system.names), domain)
         return
-    x, sizes = np.linspace(0, domain[0], fields.shape[1], endpoint=False), abs(fields).max(1)
+    x = (np.arange(fields.shape[1]) + space.walls[0] / 2) * domain[0] / fields.shape[1]
+    if is_complex(state.system.names):
+        parts = layers(fields, state.system.names)
+        _draw_phases(axes.twinx(), x, parts[1::2])
+        names, fields = [each.label for each in parts[::2]], np.hypot(fields[::2], fields[1::2])
+    sizes = abs(fields).max(1)
     for name, field, size in zip(names, fields, sizes, strict=True):
         is_small = NOISE * sizes.max() < size < 0.03 * sizes.max()
         factor = 10 ** int(np.log10(sizes.max() / size)) if is_small else 1
-        axes.plot(
-            x + space.walls[0] * x[1] / 2,
-            factor * field,
-            label=f"{name} × {factor:g}" if factor > 1 else name,
-        )
+        axes.plot(x, factor * field, label=f"{name} × {factor:g}" if factor > 1 else name)
     without_noise(axes, fields)
     axes.set(xlabel="x", xlim=(0, domain[0]))
     if count > 1:
         axes.legend(fontsize=7)
 
 
-def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
-    """equilibria.png, and eigenvectors.png with the real and imaginary parts of complex pairs."""
+def equilibria_figure(states: Sequence[Equilibrium]) -> Figure:
     shown = states[:_MOST_STATES]
     columns = min(len(shown), 4 if len(shown) <= 8 else 6)
     rows = math.ceil(len(shown) / columns)
@@ -75,8 +93,12 @@ def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
     for index, state in enumerate(shown, 1):
         title = f"{state.label}: energy {state.energy:.4g}, {state.unstable_dimension} unstable"
         _draw_state(figure.add_subplot(rows, columns, index), state, state.u, title)
-    paths = [save(figure, folder / "equilibria.png")]
+    return figure
 
+
+def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
+    """equilibria.png, and eigenvectors.png with the real and imaginary parts of complex pairs."""
+    paths = [save(equilibria_figure(states), folder / "equilibria.png")]
     unstable = [state for state in states if state.unstable_dimension][:_MOST_ROWS]
     if not unstable:
         return paths
@@ -86,10 +108,10 @@ def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
         count = min(state.unstable_dimension, columns)
         pairs = zip(state.eigenvalues[:count], state.eigenvectors, strict=False)
         for column, (value, vector) in enumerate(pairs, 1):
-            is_complex = abs(value.imag) > 1e-7 * abs(value)
-            part = "Im" if is_complex and value.imag < 0 else "Re"
+            is_pair = abs(value.imag) > 1e-7 * abs(value)
+            part = "Im" if is_pair and value.imag < 0 else "Re"
             label = f"{value.real:.4f}"
-            if is_complex:
+            if is_pair:
                 label += f" ± {abs(value.imag):.4f}i, {part}"
             axes = figure.add_subplot(len(unstable), columns, row * columns + column)
             _draw_state(

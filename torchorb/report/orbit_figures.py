@@ -16,24 +16,24 @@ from torchorb.report.canvas import (
     GUESS,
     NOISE,
     RESULT,
-    component_label,
+    Picture,
     draw_path,
+    draw_series,
     new_figure,
     plain,
     save,
 )
 from torchorb.report.sampling import components_of, even_in_length, even_in_time, smooth
 
-_MOST_NAMED = 10  # as many as there are colours
-
 
 def _title(orbit: Orbit) -> str:
     shift = f" shifted by {orbit.shift:.4g} L" if orbit.shift else ""
     values = ", ".join(f"{name} = {value:.8g}" for name, value in orbit.parameters.items())
     ends = f"{orbit.system}: {orbit.origin} → {orbit.destination}{shift}"
+    heading = f"{ends}  ({values})" if values else ends
     error = "" if np.isnan(orbit.error) else f"error {orbit.error:.1e}, "
     return plain(
-        f"{ends}  ({values})\n{orbit.status}, defect {orbit.defect:.1e}, {error}"
+        f"{heading}\n{orbit.status}, defect {orbit.defect:.1e}, {error}"
         f"arc length {orbit.arc_length:.6g}"
     )
 
@@ -42,11 +42,16 @@ def _guess_of(orbit: Orbit) -> Orbit | None:
     return None if orbit.guess is None else replace(orbit, u=orbit.guess)
 
 
+def _names(orbit: Orbit) -> tuple[str, ...]:
+    """The names of an ODE's components."""
+    return orbit.names or tuple(f"u[{i}]" for i in range(orbit.u.shape[1]))
+
+
 def _coordinates(orbit: Orbit, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Up to three numbers for each state: the components, or the paper's P_k = Im û_k."""
     if not orbit.domain:
         moving = np.sort(np.argsort(-np.ptp(orbit.u, axis=0))[:3])
-        return states[:, moving], [component_label(orbit, i) for i in moving]
+        return states[:, moving], [plain(_names(orbit)[i]) for i in moving]
 
     def parts(values: np.ndarray) -> np.ndarray:
         """Between walls, sines and cosines of k half waves."""
@@ -113,24 +118,14 @@ def draw_history(axes: Any, orbit: Orbit) -> None:
         )
     if len(history):
         axes.legend(fontsize=8)
+    axes.locator_params("x", integer=not is_descent)
     axes.grid(alpha=0.3)
 
 
 def _draw_components(axes: Any, orbit: Orbit) -> None:
     times = even_in_time(orbit, 800)
-    states, ranges = orbit.at(times), np.ptp(orbit.u, axis=0)
+    draw_series(axes, times, orbit.at(times), _names(orbit))
     axes.set(xlabel="s", ylabel="u")
-    if len(ranges) > _MOST_NAMED:
-        axes.plot(times, states, lw=0.4)
-        return
-    for index, size in enumerate(abs(orbit.u).max(0)):
-        is_small = NOISE * ranges.max() < ranges[index] and size < 0.03 * abs(orbit.u).max()
-        factor = 10 ** int(np.log10(abs(orbit.u).max() / size)) if is_small else 1
-        label = component_label(orbit, index)
-        if factor > 1:
-            label += f" × {factor:g}"
-        axes.plot(times, factor * states[:, index], label=label)
-    axes.legend(fontsize=8, ncols=1 + len(ranges) // 7)
 
 
 def _draw_budget(axes: Any, orbit: Orbit) -> None:
@@ -172,10 +167,9 @@ def _channel_figure(orbit: Orbit) -> Figure:
 
 def _curve_figure(orbit: Orbit) -> Figure:
     # Fixed margins, since an automatic layout draws everything twice.
-    figure, guess = Figure(figsize=(12, 6.8)), _guess_of(orbit)
-    cells = figure.add_gridspec(
-        3, 2, left=0.07, right=0.97, bottom=0.08, top=0.87, wspace=0.14, hspace=0.5
-    )
+    figure, guess = Picture(figsize=(12, 6.8)), _guess_of(orbit)
+    margins: dict[str, Any] = {"left": 0.07, "right": 0.97, "bottom": 0.08, "top": 0.87}
+    cells = figure.add_gridspec(3, 2, wspace=0.14, hspace=0.5, width_ratios=[1.2, 1], **margins)
     if orbit.domain:
         fields.draw_histories(figure, cells[:2, 0], orbit, guess)
     else:
@@ -185,18 +179,22 @@ def _curve_figure(orbit: Orbit) -> Figure:
     return figure
 
 
-def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
-    """A summary picture; for a field in 2D or 3D, an animation too."""
+def orbit_figure(orbit: Orbit) -> Figure:
+    """The curve in time and in state space, and the history of its solve."""
     if orbit.status == Status.NO_END:
         raise InputError(f"{orbit.file or 'the member'} has no curve to draw. {orbit.advice}")
     if not np.isfinite(orbit.u).all():
         raise InputError(f"{orbit.file or 'the orbit'} holds NaN or infinity and cannot be drawn")
     if orbit.u.ndim - 1 - len(orbit.domain) not in ((0, 1) if orbit.domain else (1,)):
         raise InputError(f"{orbit.file}: states of shape {orbit.u.shape[1:]} do not fit its domain")
-    dimensions = len(orbit.domain)
-    figure = {2: _plane_figure, 3: _channel_figure}.get(dimensions, _curve_figure)(orbit)
+    figure = {2: _plane_figure, 3: _channel_figure}.get(len(orbit.domain), _curve_figure)(orbit)
     figure.suptitle(_title(orbit))
-    paths = [save(figure, folder / f"{stem}.png")]
+    return figure
+
+
+def draw_orbit(orbit: Orbit, folder: Path, stem: str) -> list[Path]:
+    """Save the orbit's figure; for a field in 2D or 3D, an animation too."""
+    paths, dimensions = [save(orbit_figure(orbit), folder / f"{stem}.png")], len(orbit.domain)
     if dimensions > 1:
         animation = fields.animation if dimensions == 2 else channels.animation
         paths.append(folder / f"{stem}.gif")

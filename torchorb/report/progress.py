@@ -6,6 +6,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 from rich.console import Console
@@ -17,15 +19,43 @@ from torchorb.refinement.orbit import Orbit
 _MOST_MEMBER_BARS = 8  # so that the bars fit a small terminal
 _DIGITS = 8.0  # a member's bar is full when J_arc has this many zeros after the point
 QUIET_SECONDS = 10.0  # between lines of progress, where no terminal shows bars
+_REDRAW_SECONDS = 0.2  # in a notebook, whose server limits the rate of messages
 _MOST_LIKE_NOTES = 3  # enough to show the pattern of notes that differ only in numbers
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
+
+
+class _NotebookDisplay:
+    """Shows bars as one plain-text output that is replaced, since rich's own needs widgets."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._due = progress, 0.0
+        self._handle: Any = None
+
+    def refresh(self) -> None:
+        if time.monotonic() < self._due or not self._progress.tasks:
+            return
+        with self._progress.console.capture() as capture:
+            self._progress.console.print(self._progress.get_renderable())
+        content = {"text/plain": capture.get().rstrip()}
+        if self._handle is None:
+            display = import_module("IPython.display").display
+            self._handle = display(content, raw=True, display_id=True)
+        else:
+            self._handle.update(content, raw=True)
+        self._due = time.monotonic() + _REDRAW_SECONDS
+
+    def clear(self) -> None:
+        if self._handle is not None:
+            self._handle.update({"text/plain": ""}, raw=True)
 
 
 class Bars(Observer):
     """One bar for each stage, and one for each named member that fills as J_arc falls."""
 
-    def __init__(self, progress: Progress, greeting: str) -> None:
-        self._progress, self._greeting = progress, greeting
+    def __init__(
+        self, progress: Progress, greeting: str, notebook: _NotebookDisplay | None = None
+    ) -> None:
+        self._progress, self._greeting, self._notebook = progress, greeting, notebook
         self._stages: dict[str, TaskID] = {}
         self._members: dict[str, TaskID] = {}
         self._due = time.monotonic() + QUIET_SECONDS
@@ -43,8 +73,10 @@ class Bars(Observer):
             self._print(greeting)
 
     def _now_and_then(self, text: str) -> None:
-        """A log shows no bars, and must not be silent for long."""
-        if not self._progress.console.is_terminal and time.monotonic() >= self._due:
+        """Redraw a notebook's bars. A log shows no bars, and must not be silent for long."""
+        if self._notebook:
+            self._notebook.refresh()
+        elif not self._progress.console.is_terminal and time.monotonic() >= self._due:
             self.greet()
             self._print(f"... {text}")
 
@@ -65,14 +97,13 @@ class Bars(Observer):
             self._print(f"{hidden} more notes like those above are not shown")
 
     def stage(self, title: str, done: int, total: int) -> None:
+        if total:
+            if title not in self._stages:
+                self._stages[title] = self._progress.add_task(title, detail="")
+            self._progress.update(
+                self._stages[title], completed=done, total=total, detail=f"{done}/{total}"
+            )
         self._now_and_then(f"{title}: {done}/{total}" if total else f"{title}: step {done}")
-        if not total:
-            return
-        if title not in self._stages:
-            self._stages[title] = self._progress.add_task(title, detail="")
-        self._progress.update(
-            self._stages[title], completed=done, total=total, detail=f"{done}/{total}"
-        )
 
     def started(self, name: str, settings: object) -> None:
         if not self._total and len(self._members) < _MOST_MEMBER_BARS:
@@ -114,6 +145,8 @@ class Bars(Observer):
 @contextmanager
 def progress_bars(greeting: str) -> Iterator[Bars]:
     console = Console(stderr=True)
+    if is_notebook := console.is_jupyter:
+        console = Console(stderr=True, force_jupyter=False, force_terminal=False, width=100)
     text = [
         TextColumn(f"{{task.{part}}}", markup=False) for part in ("description", "fields[detail]")
     ]
@@ -127,5 +160,10 @@ def progress_bars(greeting: str) -> Iterator[Bars]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     ) as progress:
-        yield (bars := Bars(progress, greeting))
+        notebook = _NotebookDisplay(progress) if is_notebook else None
+        try:
+            yield (bars := Bars(progress, greeting, notebook))
+        finally:
+            if notebook:
+                notebook.clear()
         bars.close()

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path as Outline
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, save, without_noise
+from torchorb.report.canvas import GUESS, RESULT, new_figure, plain, without_noise
 from torchorb.studies.branches.records import FOLD, turning_points
 
 _NODE_RADIUS = 0.15  # in the graph's units; arrows stop this far from a state's centre
@@ -40,11 +39,10 @@ def _arrow(start: np.ndarray, end: np.ndarray, lane: int, color: str) -> tuple[A
     return patch, np.array([0.216, 0.432, 0.288, 0.064]) @ points
 
 
-def _network_title(settings: Mapping[str, Any], missing: str) -> str:
-    values = ", ".join(f"{name} = {value:g}" for name, value in settings["parameters"].items())
+def _network_title(system: str, parameters: Mapping[str, float], missing: str) -> str:
+    values = ", ".join(f"{name} = {value:g}" for name, value in parameters.items())
     return plain(
-        f"{settings['system']} ({values}): connections found\n"
-        f"{missing} means not found; it may still exist."
+        f"{system} ({values}): connections found\n{missing} means not found; it may still exist."
     )
 
 
@@ -103,14 +101,17 @@ def _as_circle(labels: list[str], notes: Mapping[str, str], orbits: Sequence[Orb
     return figure
 
 
-def draw_network(
-    nodes: Sequence[Mapping[str, Any]],
+def network_figure(
+    unstable: Mapping[str, int],
     orbits: Sequence[Orbit],
-    settings: Mapping[str, Any],
-    folder: Path,
-) -> Path:
-    """Isolated orbits and families, as arrows between a few states or as a table of many."""
-    notes = {node["label"]: f"\n{node['unstable_dimension']} unst." for node in nodes}
+    system: str,
+    parameters: Mapping[str, float],
+) -> Figure:
+    """Isolated orbits and families, as arrows between a few states or as a table of many.
+
+    `unstable` holds the unstable dimension of each state, by label.
+    """
+    notes = {label: f"\n{count} unst." for label, count in unstable.items()}
     labels = list(
         dict.fromkeys([*notes, *(end for o in orbits for end in (o.origin, o.destination))])
     )
@@ -123,16 +124,15 @@ def draw_network(
         ncols=2,
     )
     missing = "An empty cell" if is_crowded else "A missing arrow"
-    figure.axes[0].set_title(_network_title(settings, missing))
-    return save(figure, folder / "network.png")
+    figure.axes[0].set_title(_network_title(system, parameters, missing))
+    return figure
 
 
-def draw_branch(
+def branch_figure(
     orbits: Sequence[Orbit],
     names: Sequence[str],
     events: Sequence[tuple[str, list[float]]] | None,
-    folder: Path,
-) -> Path:
+) -> Figure:
     """Each free parameter, and the arc length, against the first of `names`.
 
     An event comes with the same numbers. Without any record of events, folds are marked at steps.
@@ -153,4 +153,4 @@ def draw_branch(
         axes.legend()
         axes.grid(alpha=0.3)
     figure.suptitle(plain(f"{orbits[0].system}: {orbits[0].origin} → {orbits[0].destination}"))
-    return save(figure, folder / "branch.png")
+    return figure

@@ -161,7 +161,7 @@ def _as_maps(sweep: SweepTable, names: Sequence[str], series: Series) -> Figure:
     return figure
 
 
-def draw_sweep(sweep: SweepTable, folder: Path) -> Path:
+def sweep_figure(sweep: SweepTable) -> Figure:
     """The free parameters, the arc length and the status. Only orbits have the first two."""
     names, series = _axes_and_series(sweep)
     title = sweep.system
@@ -179,4 +179,8 @@ def draw_sweep(sweep: SweepTable, folder: Path) -> Path:
         for status, number in Counter(sweep.statuses).most_common()
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 4), frameon=False)
-    return save(figure, folder / PICTURE)
+    return figure
+
+
+def draw_sweep(sweep: SweepTable, folder: Path) -> Path:
+    return save(sweep_figure(sweep), folder / PICTURE)
