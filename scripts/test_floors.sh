@@ -10,5 +10,5 @@ for each in project["dependencies"] + project["optional-dependencies"]["dask"]:
     print(each.partition(",")[0].replace(">=", "=="))
 END
 build/floors/bin/pip install --quiet --constraint build/floors/pins.txt \
-    --editable ".[dask]" pytest pytest-xdist hypothesis h5netcdf
+    --editable ".[dask]" pytest pytest-xdist hypothesis h5netcdf ipykernel
 OMP_NUM_THREADS=1 exec build/floors/bin/python -m pytest -n auto --maxprocesses 4 "$@"

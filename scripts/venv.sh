@@ -1,4 +1,4 @@
-# Sourced by run.sh and test.sh. ensure_venv EXTRA makes or updates .venv/ with that extra.
+# Sourced by run.sh, test.sh and docs.sh. ensure_venv EXTRA makes or updates .venv/ with that extra.
 #
 # torch is the one that $PYTHON (default python3) already has, if that is new enough; or what
 # TORCHORB_TORCH names, as pip would take it; or else the version in constraints.txt.
