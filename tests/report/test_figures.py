@@ -9,6 +9,7 @@ from cases import NAGUMO
 
 import torchorb
 from torchorb import InputError
+from torchorb.report.thumbnail import thumbnail
 
 X = np.arange(32) / 32 * math.tau
 
@@ -33,6 +34,12 @@ def test_a_complex_orbit_shows_modulus_and_phase(row1):
     turn = np.exp(1j * math.tau * np.arange(128) / 128)
     assert np.allclose(np.exp(1j * shown["arg A"]), turn[:, None], atol=1e-6)
     assert list(panels(torchorb.figure(replace(orbit, names=("Re", "Ra"))))) == ["Re", "Ra"]
+
+
+def test_tensorboard_shows_the_modulus_of_a_complex_field(row1):
+    orbit = replace(row1, u=np.stack([row1.u, 0 * row1.u], axis=1), names=("Re u", "Im u"))
+    assert thumbnail(orbit) == thumbnail(replace(orbit, u=orbit.u[:, ::-1]))
+    assert thumbnail(orbit) != thumbnail(replace(orbit, u=orbit.u[:, [1, 1]]))
 
 
 def test_a_plane_wave_turns_and_moves_with_the_documented_signs_and_is_drawn_whole():

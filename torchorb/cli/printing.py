@@ -28,7 +28,7 @@ _ORBIT_FIELDS = (
     "family_dimension unstable_dimensions mesh N M S device advice"
 )
 _WIDTH = 80  # columns, for output that goes to a file or to a narrow terminal
-_ROUNDING = 1e-24  # of a state: a smaller component is what Newton's method left of a zero
+_ROUNDING = 1e-18  # of a state: a smaller component is what Newton's method left of a zero
 _MINOR = (
     "seconds",
     "J_arc",

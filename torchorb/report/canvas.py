@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchorb.io.atomic import write_atomically
 from torchorb.refinement.orbit import Orbit
+from torchorb.report.sampling import is_complex
 
 NOISE = 1e-6
 """A variation below this share of a quantity is not magnified."""
@@ -84,12 +85,6 @@ def colours(field: np.ndarray, every: np.ndarray | None = None) -> dict[str, Any
         return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     margin = 0.1 * size * (high - low < NOISE * size)
     return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
-
-
-def is_complex(names: Sequence[str]) -> bool:
-    """Whether components so named are the real and imaginary parts of complex fields."""
-    parts = [f"{part} {name[3:]}" for name in names[::2] for part in ("Re", "Im")]
-    return bool(names) and list(names) == parts
 
 
 def layers(fields: np.ndarray, names: Sequence[str]) -> list[Layer]:

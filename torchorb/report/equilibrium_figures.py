@@ -13,7 +13,6 @@ from torchorb.report.canvas import (
     NOISE,
     PHASE_TICKS,
     Layer,
-    is_complex,
     layers,
     new_figure,
     plain,
@@ -22,7 +21,7 @@ from torchorb.report.canvas import (
     without_noise,
 )
 from torchorb.report.channel_figures import draw_section
-from torchorb.report.sampling import cross_sections, on_even_grid
+from torchorb.report.sampling import cross_sections, is_complex, on_even_grid
 
 # Panels of states, and rows and columns of eigenvectors; more would be too small to read.
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6

@@ -1,5 +1,7 @@
 """The times and points at which to draw an orbit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchorb.refinement.orbit import Orbit
@@ -68,6 +70,12 @@ def on_even_grid(fields: np.ndarray, walls: tuple[bool, ...]) -> np.ndarray:
 def cross_sections(fields: np.ndarray) -> np.ndarray:
     """(..., x, y, z) fields of a channel -> their means along x, (..., z, y), on even grids."""
     return on_even_grid(fields.mean(-3).swapaxes(-2, -1), (False, True))
+
+
+def is_complex(names: Sequence[str]) -> bool:
+    """Whether components so named are the real and imaginary parts of complex fields."""
+    parts = [f"{part} {name[3:]}" for name in names[::2] for part in ("Re", "Im")]
+    return bool(names) and list(names) == parts
 
 
 def components_of(orbit: Orbit, states: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from torchorb.refinement.orbit import Orbit
-from torchorb.report.sampling import even_in_time, histories, snapshots, window
+from torchorb.report.sampling import even_in_time, histories, is_complex, snapshots, window
 
 _SIZE = (480, 240)  # pixels, about the width of a card in TensorBoard
 _LEFT, _TOP, _RIGHT, _BOTTOM = 56, 26, 470, 200  # the panel, with room for labels around it
@@ -51,19 +51,27 @@ def _paste_field(image: Image.Image, field: np.ndarray, limits: Any, box: Any) -
     image.paste(panel.resize((right - left, bottom - top)), (left, top))
 
 
+def _first_field(orbit: Orbit, fields: np.ndarray) -> tuple[str, np.ndarray]:
+    """The name and the values of the first component, or of its modulus if it is complex."""
+    if is_complex(orbit.names):
+        return f"|{orbit.names[0][3:]}|", np.hypot(fields[0], fields[1])
+    return (*orbit.names, "u")[0], fields[0]
+
+
 def _draw_field(image: Image.Image, orbit: Orbit) -> None:
     if len(orbit.domain) == 1:
-        series = histories(orbit)[0]
+        name, series = _first_field(orbit, histories(orbit))
         _paste_field(image, series, _limits(series), (_LEFT, _TOP, _RIGHT, _BOTTOM))
         first, last = (f"{time:.3g}" for time in window(orbit)) if orbit.ends else ("−∞", "∞")
         _draw_axes(image, (f"s = {first}", last), ("x = 0", f"{orbit.domain[0]:.4g}"))
     else:
-        labels, (series, *_) = snapshots(orbit, 4)
+        labels, fields = snapshots(orbit, 4)
+        name, series = _first_field(orbit, fields)
         for index, (label, field) in enumerate(zip(labels, series, strict=True)):
             left = 6 + 118 * index
             _paste_field(image, field, _limits(series), (left, 60, left + 112, 172))
             _write(image, left + 56, 176, label, "ma")
-    name, (low, high) = (*orbit.names, "u")[0], _limits(series)
+    low, high = _limits(series)
     _write(image, _SIZE[0] / 2, 222, f"{name} from {low:.3g} (blue) to {high:.3g} (red)", "ma")
 
 
