@@ -98,3 +98,14 @@ def test_descent_is_monotone_and_decays_as_in_the_paper(ks, E):
     assert np.interp(-np.log(1e-6), -np.log(history["J_arc"]), history["effort"]) == pytest.approx(
         1800, rel=0.2
     )
+
+
+@pytest.mark.parametrize("capacity", [1, 4])
+def test_a_start_that_is_good_enough_takes_no_step(batch, capacity):
+    problem, guesses = batch
+    rule = replace(RULE, start_misfit=np.array([0, 9.0, 0, 9.0]))
+    result = run(problem, GaussNewton(1.0), Start.concatenate(guesses), rule, capacity)
+    assert [len(result.history(i)) > 1 for i in range(4)] == [True, False, True, False]
+    assert result.stops[1] == result.stops[3] == Stop.REACHED
+    assert torch.allclose(result.found.modes[3], guesses[3].curves.modes[0], atol=1e-14)
+    assert torch.allclose(result.found.modes[2], outcomes(*batch)[2].curve.modes[0], atol=1e-7)

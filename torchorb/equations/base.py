@@ -292,6 +292,10 @@ class System(ABC):
         """The value of the declared first integral."""
         return None
 
+    def is_analytic(self) -> bool:
+        """Whether f is known to have no corners or jumps."""
+        return False
+
     def invariant_planes(self) -> tuple[int, ...]:
         """The components that stay zero once they are."""
         return ()

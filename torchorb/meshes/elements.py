@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchorb.meshes.legendre import Rule, gauss_rule, lobatto_rule, nodal_basis
 DEGREE = 8  # high enough that ten digits take only a few dozen elements
 _FITTING_ERROR = 3e-3  # as closely as a guess is worth following
 _FITTING_ROUNDS = 12  # of halving, which reach a layer 4,000 times shorter than an element
+_FEW_VALUES = 2**12  # up to here, fewer calls are worth a copy of all nodes around each time
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class ElementMesh(Mesh):
     def sections(self) -> int:
         return self.elements * self.degree - 1
 
-    @property
+    @cached_property
     def lengths(self) -> Tensor:
         return self.edges.diff(dim=1)
 
@@ -108,6 +110,10 @@ class ElementMesh(Mesh):
         index = torch.searchsorted(self.edges[:, 1:-1].contiguous(), times.contiguous())
         offsets = (times - self.edges.gather(1, index)) / self.lengths.gather(1, index)
         basis = nodal_basis(self.degree, offsets.clamp(0, 1))
+        if index.numel() * x.shape[-1] <= _FEW_VALUES:
+            nodes = self.by_element(x).take_along_dim(index[..., None, None], 1)
+            first = nodes[:, :, 0]
+            return first + (basis[..., None] * (nodes - first[:, :, None])).sum(2)
         rows = (self.degree * index)[..., None].expand(-1, -1, x.shape[-1])
         first = x.gather(1, rows)
         result = first.clone()

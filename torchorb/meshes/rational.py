@@ -151,6 +151,10 @@ class RationalMesh(Mesh):
         best, _ = self._best_maps(x, count, scale / _stretch(count, sections), band)
         return RationalMesh(scale, best.center, sections)
 
+    def with_at_least(self, sections: float) -> "RationalMesh":
+        wanted = on_ladder(sections + 1) - 1
+        return self if sections <= self.count else self._with_sections(wanted)
+
     def _with_sections(self, sections: int) -> "RationalMesh":
         return RationalMesh(_stretch(self.count, sections) * self.scale, self.center, sections)
 

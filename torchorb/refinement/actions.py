@@ -45,9 +45,16 @@ def _with_witnesses(
     batch: Batch, decisions: list[Confirm], evidence: list[Evidence]
 ) -> list[Attempt]:
     targets = np.array([each.target for each in decisions])
-    pairs = zip(regrid.for_witness(batch, targets), decisions, strict=True)
+
+    def move(members: list[int]) -> list[Attempt]:
+        if batch.attempts[members[0]].finer is None:
+            return regrid.for_witness(batch.select(members), targets[members])
+        return [each.but(curve=each.finer, finer=None) for each in picked(batch.attempts, members)]
+
+    moved = by_groups([each.finer is None for each in batch.attempts], move)
     moved = [
-        each.but(phase=Phase.CONFIRM, candidate=decision.candidate) for each, decision in pairs
+        each.but(phase=Phase.CONFIRM, candidate=decision.candidate)
+        for each, decision in zip(moved, decisions, strict=True)
     ]
     return batch.boundary.continued(batch, moved, evidence, targets)
 
@@ -67,7 +74,11 @@ def _refined(batch: Batch, decisions: list[Refine], evidence: list[Evidence]) ->
     targets, kind = np.array([each.target for each in decisions]), batch.curves.mesh.kind
     moved = regrid.for_refinement(batch, targets)
     moved = [
-        each.but(phase=own.phase, past=(*each.past, now) if each.curve.mesh.kind == kind else ())
+        each.but(
+            phase=own.phase,
+            past=(*each.past, now) if each.curve.mesh.kind == kind else (),
+            finer=None,
+        )
         for each, own, now in zip(moved, decisions, evidence, strict=True)
     ]
     return batch.boundary.continued(batch, moved, evidence, targets)

@@ -20,7 +20,7 @@ from torchorb.meshes.elements import ElementMesh
 from torchorb.refinement.orbit import EndRecord
 from torchorb.refinement.settings import Settings, footprint
 from torchorb.refinement.state import Attempt, Evidence
-from torchorb.runtime.batched import selected
+from torchorb.runtime.batched import groups, picked, selected
 from torchorb.runtime.devices import find_device
 from torchorb.runtime.memory import available_bytes
 from torchorb.solvers.estimate import ErrorEstimate
@@ -45,8 +45,14 @@ class Boundary(ABC):
     def key(self, attempt: Attempt) -> Hashable:
         """Equal for attempts whose conditions have the same form."""
 
-    def linearise(self, routes: Sequence[Route]) -> None:  # noqa: B027
-        """Find the spectra of all these routes' ends at once."""
+    def linearise(self, routes: Sequence[Route]) -> None:
+        """Find the spectra that these routes' ends still lack, for all at once."""
+        pending = [route for route in routes if self.connects and not route.is_linearised]
+        for members in groups([route.symmetries for route in pending]):
+            self.linearise_alike(picked(pending, members))
+
+    def linearise_alike(self, routes: Sequence[Route]) -> None:  # noqa: B027
+        """The same for routes within one symmetric subspace."""
 
     def with_exact_ends(self, batch: "Batch") -> tuple["Batch", np.ndarray]:
         """With ends that solve this grid's equation; and which members have lost an end."""

@@ -37,5 +37,6 @@ def with_histories(batch: Batch, result: Finished) -> list[Attempt]:
             history = np.concatenate([each.history, records[start + 1 : stop]], dtype=HISTORY)
         else:
             history = records[start:stop].copy()
-        solved.append(each.but(curve=curve, history=history))
+        finer = each.finer if stop == start + 1 else None  # after a step, the curve is the better
+        solved.append(each.but(curve=curve, history=history, finer=finer))
     return solved

@@ -155,7 +155,8 @@ def rule_for(batch: Batch, problem: CurveProblem) -> StopRule:
         return StopRule(goal, left, J_arc=J_arc, grid_share=share, patience=50, progress=1e-3)
     if first.phase == Phase.POLISH:
         return StopRule(goal, left, J_arc=0.8 * J_arc, patience=2, progress=0.3)
-    rule = StopRule(goal, left, grid_share=0.5)
+    spared = np.array([0.0 if each.finer is None else each.bound for each in attempts])
+    rule = StopRule(goal, left, start_misfit=spared, grid_share=0.5)
     is_bound_by_space = first.route.system.spatial_share and settings.accuracy
     if (settings.free and not is_bound_by_space) or isinstance(problem.scheme, OnElements):
         # Parameters are more sensitive than the defect, and an exact step gains many digits.

@@ -171,6 +171,8 @@ class Attempt:
     past: tuple[Evidence, ...] = ()
     """From the earlier grids of this kind, since the last candidate."""
     candidate: Candidate | None = None
+    finer: Curves | None = None
+    """In a sweep, the witness or a guess at it, while the curve is just that on coarser grids."""
     candidates_left: int = CANDIDATES
     polishes: int = 0
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchorb.runtime.recording import recorded
+
 
 class Linearization(NamedTuple):
     """The maps v -> A v and r -> Aᵀ r, where A is the Jacobian of f at given states."""
@@ -19,11 +21,11 @@ def _pull_back(output: Tensor, source: Tensor, vector: Tensor, again: bool = Fal
     if not output.requires_grad:
         return torch.zeros_like(source)
     # Passing the vector to autograd instead would import sympy, which takes most of a second.
-    with torch.enable_grad():
+    with recorded(), torch.enable_grad():
         product = (output * vector).sum()
-    return torch.autograd.grad(
-        product, source, retain_graph=True, create_graph=again, materialize_grads=True
-    )[0]
+        return torch.autograd.grad(
+            product, source, retain_graph=True, create_graph=again, materialize_grads=True
+        )[0]
 
 
 def gradient(total: Tensor, source: Tensor) -> Tensor:
@@ -36,15 +38,14 @@ def linearize(function: Callable[[Tensor], Tensor], at: Tensor) -> Linearization
 
     Forward mode would evaluate the function again in every product.
     """
-    with torch.enable_grad():
+    with recorded(), torch.enable_grad():
         source = at.detach().requires_grad_()
         output = function(source)
 
     @cache
     def recorded_adjoint() -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            probe = torch.zeros_like(output, requires_grad=True)
-            return _pull_back(output, source, probe, again=True), probe
+        probe = torch.zeros_like(output, requires_grad=True)
+        return _pull_back(output, source, probe, again=True), probe
 
     return Linearization(
         tangent=lambda v: _pull_back(*recorded_adjoint(), v),

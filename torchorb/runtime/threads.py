@@ -12,6 +12,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
+from torchorb.runtime.recording import unrecorded
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WORTH_THREADS = 2**18  # values in a tensor; an operation on these takes about a millisecond
@@ -44,11 +46,11 @@ def keep_to_one_thread() -> None:
 
 
 def frugal(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run on one thread, until `threads_for` asks for more."""
+    """Run on one thread, until `threads_for` asks for more; and unseen by autograd."""
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with threads_for(0):
+        with threads_for(0), unrecorded():
             return function(*arguments, **options)
 
     return call

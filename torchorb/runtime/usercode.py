@@ -14,6 +14,7 @@ from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.constants import constants_on, double_by_default
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.memory import is_out_of_memory
+from torchorb.runtime.recording import recorded
 
 _with_constants: WeakSet[Callable[..., Any]] = WeakSet()
 """The functions that have been seen to hold constants of another device or precision."""
@@ -62,7 +63,7 @@ def call(function: Callable[..., Any], /, *arguments: Any, **parameters: Any) ->
         getattr(each, "requires_grad", False) for each in (*inputs, *parameters.values())
     )
     try:
-        with double_by_default:
+        with double_by_default, recorded():
             result = _on_device(function, device, arguments, parameters)
         return result if is_recorded else _detached(result)
     except Exception as error:

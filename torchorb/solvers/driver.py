@@ -58,16 +58,22 @@ class Stop(IntEnum):
     BUDGET = 6
 
 
+def _of_members(limit: float | np.ndarray, members: np.ndarray) -> float | np.ndarray:
+    return limit[members] if isinstance(limit, np.ndarray) else limit
+
+
 @dataclass(frozen=True)
 class StopRule:
     """When to stop working on a member on the present grid.
 
-    The first three fields are one number for all members, or an array with one for each.
+    The first four fields are one number for all members, or an array with one for each.
     """
 
     misfit: float | np.ndarray
     iterations: int | np.ndarray
     gap: float | np.ndarray = np.inf
+    start_misfit: float | np.ndarray = 0.0
+    """A start with a smaller misfit than this takes no step at all."""
     J_arc: float = np.inf
     least_gap: float = 0.0
     """Below this gap, one step without progress means that only rounding is left."""
@@ -81,10 +87,14 @@ class StopRule:
     least_promise: float = 1e-5
     """Or at once, when its linear model expects to remove less than this share of the cost."""
 
+    def spares(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Which of these members' first readings make a step needless."""
+        return starts["misfit"] < _of_members(self.start_misfit, members)
+
     def __call__(self, now: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """The ledger's `cost` is that at the last `patience` checks, oldest first."""
         misfit, iterations, gap = (
-            limit[ledger["member"]] if isinstance(limit, np.ndarray) else limit
+            _of_members(limit, ledger["member"])
             for limit in (self.misfit, self.iterations, self.gap)
         )
         recent = ledger["cost"]
@@ -107,7 +117,8 @@ class StopRule:
             | ((now["gap"] < self.least_gap) & (now["cost"] > 0.5 * recent[:, -1])),
             now["iteration"] >= iterations,
         ]
-        return np.select(conditions, range(1, len(Stop)), Stop.RUNNING)
+        holds = np.array(conditions)  # in the order of `Stop`
+        return (holds.argmax(0) + 1) * holds.any(0)
 
 
 @dataclass(frozen=True)
@@ -177,6 +188,17 @@ class _Pool:
     def keep(self, rows: np.ndarray) -> None:
         self.state, self.ledger = self.state.select(rows.tolist()), self.ledger[rows]
 
+    def release(self, leaves: np.ndarray) -> list[tuple[np.ndarray, Batched]]:
+        """Take out the rows that are marked; return their members and results, if there are any."""
+        if not len(rows := np.flatnonzero(leaves)):
+            return []
+        members, point = self.ledger["member"][rows], self.state.point
+        if leaves.all():
+            self.ledger = self.ledger[:0]
+            return [(members, self.problem.found(point))]
+        self.keep(np.flatnonzero(~leaves))
+        return [(members, self.problem.found(point.select(rows.tolist())))]
+
 
 def run(
     problem: Problem,
@@ -202,6 +224,11 @@ def run(
                 part = starts if len(members) == count else starts.select(members.tolist())
                 checks.append((members, pool.add(members, part)))
                 joined[members], waiting = len(checks) - 1, waiting[len(members) :]
+                spared = members[rule.spares(checks[-1][1], members)]
+                if len(spared):
+                    done += pool.release(np.isin(pool.ledger["member"], spared))
+                    stops[spared] = Stop.REACHED
+                    continue
             readings = pool.advance()
         except (RuntimeError, MemoryError) as error:
             attempted = min(capacity, len(pool.ledger) + len(waiting))
@@ -218,12 +245,7 @@ def run(
             watcher(ledger["member"], readings, partial(problem.found, point))
         stops[ledger["member"]] = now = rule(readings, ledger)
         ledger["cost"] = np.column_stack([ledger["cost"][:, 1:], readings["cost"]])
-        if now.all():
-            done.append((ledger["member"], problem.found(point)))
-            pool.ledger = ledger[:0]
-        elif len(rows := np.flatnonzero(now)):
-            done.append((ledger["member"][rows], problem.found(point.select(rows.tolist()))))
-            pool.keep(np.flatnonzero(now == Stop.RUNNING))
+        done += pool.release(now != Stop.RUNNING)
     return _in_order(done, stops, checks, joined)
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, VectorField, named
 from torchorb.runtime import autodiff
+from torchorb.runtime.recording import recorded
 
 
 class FoldModel(NamedTuple):
@@ -57,7 +58,7 @@ class FoldModel(NamedTuple):
             pulled = autodiff.gradient((f[:, 0] * left).sum(), at)[:, 0]
             return torch.cat([f[:, 0], (pulled * right).sum(1, keepdim=True)], dim=1)
 
-        with torch.enable_grad():
+        with recorded(), torch.enable_grad():
             both = points.detach().requires_grad_()
             rows = equations(both)
             slopes = [autodiff.gradient(row.sum(), both).detach() for row in rows.unbind(1)]

@@ -101,6 +101,9 @@ class CurveProblem:
         default_factory=list, init=False, repr=False, compare=False
     )
     """The last start with its exact Jacobian, which the model that follows need not find again."""
+    _undamped: list[tuple[Iterate, Model, Linearization | None]] = dataclasses.field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     @property
     def field(self) -> VectorField:
@@ -217,6 +220,12 @@ class CurveProblem:
         if (rows_at := near.rows_at) and point.terms.arclength is None:
             model = model._replace(downhill_at=lambda other: -pull_back(rows_at(other)))
         return model, Linearization(tangent, pull_back) if tangent else None
+
+    def undamped(self, point: Iterate) -> tuple[Model, Linearization | None]:
+        """`linear` with no damping. It is kept, as several checks of a witness ask for it."""
+        if not self._undamped or self._undamped[0][0] is not point:
+            self._undamped[:] = [(point, *self.linear(point, torch.zeros_like(point.cost)))]
+        return self._undamped[0][1:]
 
     def _bordered(
         self, near: Linearised, unknowns: Unknowns

@@ -22,7 +22,7 @@ from torchorb.runtime.batched import groups, picked
 from torchorb.studies.fallbacks import Case, best_fallbacks, parameter_moves, which_stand
 from torchorb.studies.obstacles import explained, missing_manifold
 from torchorb.studies.request import Request, own_start, require_fit
-from torchorb.studies.sweeps.neighbours import from_neighbours
+from torchorb.studies.sweeps.neighbours import as_neighbour, from_neighbours
 from torchorb.studies.sweeps.schedule import Schedule
 from torchorb.symmetry.operations import Generators, describe
 
@@ -91,7 +91,7 @@ class _Connection:
         orbits = to_orbits(outcomes, self.settings, [each.destination for each in requests])
         for request, outcome, orbit in zip(requests, outcomes, orbits, strict=True):
             if request.sweep is not None and orbit.converged:
-                self.solved[request.name] = outcome.attempt
+                self.solved[request.name] = as_neighbour(outcome)
             self._finish(request, orbit)
 
     def give_up(self, request: Request, reason: str) -> None:
@@ -216,6 +216,8 @@ def connect(
         for sweep, schedule, turn in zip(sweeps, schedules, turns, strict=True):
             tried = [*turn.by_themselves, *turn.from_neighbours]
             schedule.given_up([row for row in tried if sweep[row].name in state.results])
-            schedule.converged(state.converged(sweep, tried))
+            schedule.converged(rows := state.converged(sweep, tried))
+            if any(state.solved[sweep[row].name].finer for row in rows[:1]):
+                schedule.spread_twice()
     state.publish([each for name, each in state.failures.items() if name not in state.results])
     return [state.results[request.name] for request in requests]

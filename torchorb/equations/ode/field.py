@@ -15,6 +15,7 @@ from torchorb.runtime.batched import per_member
 from torchorb.spaces.vectors import VectorCoordinates
 
 MAX_COARSE_SIZE = 256  # coupled components; the cost of a block grows with their cube
+_BALANCING_ROUNDS = 12  # scales need be right only to a factor of a few
 _LEAST_UNIT = 1e-9
 """Of the largest unit. A component that tends to zero all along an orbit has no size of its own."""
 
@@ -66,11 +67,12 @@ class OdeField(VectorField):
     ) -> tuple[Tensor, Tensor]:
         """Alternate between normalising the rows and the columns of |A| (Sinkhorn)."""
         sizes = (self.jacobian(x, self.size, free) if jacobian is None else jacobian).abs()
-        rows = columns = torch.ones_like(x)
-        for _ in range(12):
-            rows = (1 / (sizes @ columns[..., None])[..., 0]).nan_to_num(1, 1)
-            columns = (1 / (rows[..., None, :] @ sizes)[..., 0, :]).nan_to_num(1, 1)
-        return rows, columns
+        sizes = sizes.flatten(0, -3)
+        transposed, rows = sizes.mT, (columns := torch.ones_like(sizes[..., :1]))
+        for _ in range(_BALANCING_ROUNDS):
+            rows = torch.bmm(sizes, columns).reciprocal_().nan_to_num_(1, 1)
+            columns = torch.bmm(transposed, rows).reciprocal_().nan_to_num_(1, 1)
+        return rows.view(x.shape), columns.view(x.shape)
 
     def coarse_size(self) -> int:
         return min(self.size, MAX_COARSE_SIZE)

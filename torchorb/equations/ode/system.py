@@ -11,7 +11,7 @@ from torch import Tensor
 from torchorb.equations.base import FIXED, Free, System, VectorField, inherited, remembered
 from torchorb.equations.ode.field import OdeField
 from torchorb.errors import InputError
-from torchorb.runtime import autodiff, usercode
+from torchorb.runtime import autodiff, smoothness, usercode
 from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import Resolution, Resolved
 from torchorb.spaces.vectors import VectorSpace
@@ -126,6 +126,11 @@ class ODE(System):
         if self._integral is None:
             return None
         return float(self.conserved(self.to_physical(state)[None, None]))
+
+    @inherited
+    def is_analytic(self) -> bool:
+        parameters, u = self.parameter_tensors(CPU), torch.ones(1, 1, self.dim).double()
+        return smoothness.is_analytic(lambda states: self.evaluate(states, parameters), u)
 
     @inherited
     def invariant_planes(self) -> tuple[int, ...]:

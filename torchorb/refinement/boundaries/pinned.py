@@ -18,7 +18,6 @@ from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import Batch, Boundary, solved_systems
 from torchorb.refinement.settings import coupled_on_rational
 from torchorb.refinement.state import Attempt, Candidate, Phase
-from torchorb.runtime.batched import groups
 from torchorb.solvers.boundaries.pinned import PinnedEnds
 from torchorb.solvers.estimate import FLOOR
 from torchorb.solvers.iterate import Scheme, Start
@@ -96,13 +95,9 @@ class Pinned(Boundary):
             return attempt
         return attempt.folds
 
-    def linearise(self, routes: Sequence[Route]) -> None:
-        pending = [route for route in routes if not route.is_linearised]
-        for members in groups([route.symmetries for route in pending]):
-            ends: list[Any] = [
-                e for i in members for e in (pending[i].origin, pending[i].destination)
-            ]
-            linearise(ends, pending[members[0]].symmetries)
+    def linearise_alike(self, routes: Sequence[Route]) -> None:
+        ends: list[Any] = [end for each in routes for end in (each.origin, each.destination)]
+        linearise(ends, routes[0].symmetries)
 
     def with_exact_ends(self, batch: Batch) -> tuple[Batch, np.ndarray]:
         """Otherwise the tails could not settle. A lost end shows later, as a floor."""

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchorb.linalg.cg import conjugate_gradients
 from torchorb.refinement.estimates.soft_directions import applied, orthonormal
+from torchorb.refinement.phases import has_exact_steps
 from torchorb.solvers.boundaries.free import elements_of
 from torchorb.solvers.iterate import Iterate
 from torchorb.solvers.problem import CurveProblem
@@ -19,6 +20,7 @@ from torchorb.solvers.schemes.elements import SMOOTH_TERMS
 _DAMPING = 1e-10  # keeps the normal equations definite within a family of orbits
 _ROUNDS = 5  # of power iteration, each of which gains a factor of ten on the mesh's own misfit
 _KEPT = 0.5  # of a forcing: about 1 for an obstruction, and 0.1 for what the mesh cannot follow
+_NOTHING = 1e-9  # of a random forcing; its part along an obstruction is so small once in 10⁷ draws
 
 
 def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowed: int) -> Tensor:
@@ -27,7 +29,10 @@ def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowe
     Power iteration finds the smooth forcings that least squares leaves alone, in the coordinates
     that the (batch, size) masks keep.
     """
-    model, maps = problem.linear(point, torch.full_like(point.cost, _DAMPING))
+    if has_exact_steps(problem):  # the search for necks has factored it already
+        model, maps = problem.undamped(point)
+    else:
+        model, maps = problem.linear(point, torch.full_like(point.cost, _DAMPING))
     assert maps is not None and point.end_residual is not None
     mesh, count = elements_of(point), point.residual[0].numel()
     low, width = mesh.rule.modal[:, :SMOOTH_TERMS], count + point.end_residual.shape[1]
@@ -38,17 +43,25 @@ def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowe
             (low @ low.T @ inner * masks[:, None, None, None]).flatten(2), (0, width - count)
         )
 
+    def normal(step: Tensor) -> Tensor:
+        return model.normal(step) + (_DAMPING - model.damping)[:, None] * step
+
     def left_alone(forcing: Tensor) -> Tensor:
         right = maps.adjoint(forcing)
-        step, _ = conjugate_gradients(model.normal, model.precondition, right, 1e-4, 400)
+        step, _ = conjugate_gradients(normal, model.precondition, right, 1e-4, 400)
         return forcing - maps.tangent(step)
 
     generator = torch.Generator().manual_seed(0)
     block = torch.randn(allowed + 1, width, dtype=torch.float64, generator=generator)
     block = smooth(block.to(point.x).expand(len(point), -1, -1))
     crosses = torch.ones_like(point.cost, dtype=torch.bool)
+    left = torch.ones_like(point.cost)
     for _ in range(_ROUNDS):
         block = smooth(applied(left_alone, orthonormal(block)))
-        crosses &= block.isfinite().flatten(1).all(1)
-        crosses &= torch.linalg.svdvals(block := block.nan_to_num(0, 0, 0))[:, -1] <= _KEPT
+        is_finite, block = block.isfinite().flatten(1).all(1), block.nan_to_num(0, 0, 0)
+        kept, is_decided = torch.linalg.svdvals(block)[:, -1], left < _NOTHING
+        crosses &= is_decided | (is_finite & (kept <= _KEPT))
+        left = left * kept
+        if (~crosses | (left < _NOTHING)).all():  # host read
+            break
     return crosses

@@ -29,7 +29,7 @@ from torchorb.refinement.end_records import records_of
 from torchorb.refinement.orbit import EndRecord
 from torchorb.refinement.state import Attempt, Evidence
 from torchorb.refinement.tolerances import PARAMETER_DIGITS, TRANSVERSAL_FLOOR
-from torchorb.runtime.batched import by_groups, groups, picked
+from torchorb.runtime.batched import by_groups, picked
 from torchorb.solvers.boundaries.free import problem_on
 from torchorb.solvers.boundaries.projection import SQUARED_CUT, Projection
 from torchorb.solvers.estimate import FLOOR
@@ -141,12 +141,8 @@ class Truncated(Boundary):
     def key(self, attempt: Attempt) -> Hashable:
         return tuple(end.period > 0 for end in _both_ends([attempt.route]))
 
-    def linearise(self, routes: Sequence[Route]) -> None:
-        pending = [route for route in routes if not route.is_linearised]
-        for members in groups([route.symmetries for route in pending]):
-            invariant.linearise(
-                _both_ends(picked(pending, members)), pending[members[0]].symmetries
-            )
+    def linearise_alike(self, routes: Sequence[Route]) -> None:
+        invariant.linearise(_both_ends(routes), routes[0].symmetries)
 
     def with_exact_ends(self, batch: Batch) -> tuple[Batch, np.ndarray]:
         ends, attempts = _corrected_ends(batch), []

@@ -77,7 +77,7 @@ def _within_family(
 ) -> Tensor:
     errors = torch.zeros_like(point.cost)
     if has_exact_steps(problem):
-        model = problem.model(point, torch.zeros_like(errors))
+        model, _ = problem.undamped(point)
         softest = soft_directions.by_inverse_iteration(model, family + 1)
         return _amplified(problem, model, softest, local_errors)
     suspects, is_suspect = _suspects(problem, point, family)

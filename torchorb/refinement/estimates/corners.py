@@ -84,6 +84,8 @@ class Crossings:
         return layers_of(f, self._times, least)
 
     def _of_jacobian(self, least: Tensor) -> dict[int, list[Layer]]:
+        if self._estimate.system.is_analytic():
+            return {}
         generator = torch.Generator().manual_seed(0)
         probe = 0.5 + torch.rand(self._field.size, dtype=torch.float32, generator=generator)
 
@@ -117,5 +119,7 @@ class Crossings:
 
     def jumps(self) -> list[float]:
         """The times at which f jumps along a single curve, by over a millionth of its top speed."""
+        if self._estimate.system.is_analytic():  # a curve that is steep in time looks the same
+            return []
         least = (1e-6 * (self._moves / self._times.diff()).max()).expand_as(self._moves)
         return [layer.time for layer in self._of_f(least).get(0, []) if not layer.width]

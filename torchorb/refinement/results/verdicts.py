@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchorb.ends.routes import Route
+from torchorb.meshes.curves import Curves
 from torchorb.refinement.batch import Batch
 from torchorb.refinement.checks.dimensions import Dimensions
 from torchorb.refinement.checks.passages import doubtful_passages
@@ -22,6 +23,7 @@ _NEAR_MISS = 1e-5  # a floor below this, or within the tolerance, could be taken
 # A failed curve is called a chain only if it is this good, and passes a third state this closely.
 _CHAIN_DEFECT, _CHAIN_CLOSENESS = 0.05, 0.15
 _LARGEST_TOLERANCE = 1e-2  # no --tol can accept a worse curve, so raising it is no advice
+_UNKNOWN = Evidence(Stop.STALLED, math.nan, math.inf, math.nan)
 _NO_ORBIT_NEAR = "try another shift, bump or guess, or `torchorb search`."
 _SENSITIVE = (
     "The curve solves the equation, but errors too small to measure grow large along it, so the "
@@ -75,6 +77,8 @@ class Outcome:
     passage: Passage | None = None
     route: Route | None = None
     """Of a converged curve: its ends as they finally lie, with any symmetry that it has gained."""
+    witness: Curves | None = None
+    """Of a converged curve: the same orbit on finer grids."""
 
 
 def _resolution_advice(batch: Batch, now: Evidence, settings: Settings) -> tuple[Status, str]:
@@ -182,6 +186,7 @@ def accepted(
             parameter_errors=now.witness.parameter_errors,
             family_dimension=family,
             route=route,
+            witness=attempt.curve,
         )
         for attempt, now, route, family in zip(
             batch.attempts, evidence, routes, families.tolist(), strict=True
@@ -227,11 +232,9 @@ def failed(batch: Batch, decisions: Sequence[Fail], evidence: Sequence[Evidence]
 
 def unsolved(attempt: Attempt, advice: str) -> Outcome:
     """For a guess that is not worth a solve."""
-    unknown = Evidence(Stop.STALLED, math.nan, math.inf, math.nan)
-    return Outcome(attempt, unknown, Status.LOCAL_MINIMUM, advice, Cause.FLOOR)
+    return Outcome(attempt, _UNKNOWN, Status.LOCAL_MINIMUM, advice, Cause.FLOOR)
 
 
 def without_end(attempt: Attempt) -> Outcome:
     """For a member whose wave or cycle does not exist at the parameters that it has reached."""
-    unknown = Evidence(Stop.STALLED, math.nan, math.inf, math.nan)
-    return Outcome(*_as_candidate(attempt, unknown), *_PLAIN[Cause.LOST_END], Cause.LOST_END)
+    return Outcome(*_as_candidate(attempt, _UNKNOWN), *_PLAIN[Cause.LOST_END], Cause.LOST_END)

@@ -18,13 +18,18 @@ from torchorb.spaces.base import Space
 
 MOST_NODES = 12
 """Of the solved members, no more than these nearest ones are used."""
-_HIGHEST_DEGREE = 5  # beyond this, the error that solves leave is amplified by more than is gained
+HIGHEST_DEGREE, HIGHEST_OF_WITNESSES = 5, 9
+"""Beyond these, the error that solves leave is amplified by more than is gained."""
 _CONVERGING = 0.3  # the last term of a polynomial, over all of them, that shows it to converge
 
 
 def _terms(dimensions: int, degree: int) -> int:
     """Without the constant."""
     return comb(dimensions + degree, degree) - 1
+
+
+def nodes_needed(dimensions: int, degree: int) -> int:
+    return min(_terms(dimensions, degree) + max(dimensions, 1), MOST_NODES + 1)
 
 
 def _monomials(points: np.ndarray, degree: int) -> np.ndarray:
@@ -46,27 +51,22 @@ def _weights(nodes: np.ndarray, points: np.ndarray, degree: int) -> np.ndarray:
     return weights
 
 
-def in_phase(curves: Sequence[Curves], space: Space) -> Curves:
-    """Single curves that rest beyond their ends, on the first one's mesh and with its phase.
+def phase_of(curves: Curves) -> Tensor:
+    """The mean time ∫ s |u'|² ds / ∫ |u'|² ds, which depends smoothly on a curve: (batch,)."""
+    trace = curves.mesh.trace(curves.real_modes, 1)
+    weights = trace.velocity.square().sum(-1) * trace.weights
+    return (weights * trace.times).nan_to_num(0, 0, 0).sum(1) / weights.sum(1)
 
-    That is the mean time ∫ s |u'|² ds / ∫ |u'|² ds, which depends smoothly on the curve.
-    """
+
+def in_phase(curves: Sequence[Curves], phases: Tensor, space: Space) -> Curves:
+    """Single curves that rest beyond their ends, on the first one's mesh and with its phase."""
     mesh = curves[0].mesh
 
-    def stack(members: list[int]) -> Curves:
-        return Curves.concatenate(picked(curves, members)).within(space)
-
-    def phases(part: Curves) -> Tensor:
-        trace = part.mesh.trace(part.real_modes, 1)
-        weights = trace.velocity.square().sum(-1) * trace.weights
-        return (weights * trace.times).nan_to_num(0, 0, 0).sum(1) / weights.sum(1)
-
     def moved(members: list[int]) -> Sequence[Tensor]:
-        part = stack(members)
-        inner = part.at(mesh.times()[:, 1:-1] + (phases(part) - phase)[:, None])
+        part = Curves.concatenate(picked(curves, members)).within(space)
+        inner = part.at(mesh.times()[:, 1:-1] + (phases[members] - phases[0])[:, None])
         return torch.cat([part.modes[:, :1], inner, part.modes[:, -1:]], dim=1).unbind()
 
-    phase = phases(stack([0]))
     modes = torch.stack(by_groups([each.shape for each in curves], moved))
     values = torch.cat([each.values for each in curves])
     return Curves(modes, space.resolution, mesh.select([0] * len(curves)), values)
@@ -79,14 +79,14 @@ def mixed(weights: np.ndarray, values: Tensor) -> Tensor:
 
 
 def interpolated(
-    curves: Curves, nodes: np.ndarray, points: np.ndarray
+    curves: Curves, nodes: np.ndarray, points: np.ndarray, highest: int = HIGHEST_DEGREE
 ) -> tuple[Curves, np.ndarray]:
     """Curves at (count, dimensions) points, and the weights that gave them.
 
     The given curves are those at the nodes, the nearest first. Where the polynomials do not
     converge, as across two branches of orbits, a point gets a copy of the first.
     """
-    degrees = range(_HIGHEST_DEGREE + 1 if nodes.size else 1)
+    degrees = range(highest + 1 if nodes.size else 1)
     degree = max(each for each in degrees if _terms(nodes.shape[1], each) < len(nodes))
     plain, lower, weights = (
         _weights(nodes, points, each) for each in (0, max(degree - 1, 0), degree)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -10,20 +11,33 @@ import torch
 from torchorb.ends.base import End
 from torchorb.ends.following import followed, why_lost
 from torchorb.ends.routes import Route, routes_through
+from torchorb.equations.base import System
 from torchorb.equations.sweeps import parameter_table
 from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
+from torchorb.meshes.rational import RationalMesh
 from torchorb.refinement.batch import solved_systems
 from torchorb.refinement.observer import Tag
+from torchorb.refinement.results.verdicts import Outcome
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.state import Attempt, Phase
 from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import find_device
 from torchorb.spaces.base import States, stacked
 from torchorb.studies.request import Request
-from torchorb.studies.sweeps.interpolation import MOST_NODES, in_phase, interpolated, mixed
+from torchorb.studies.sweeps.interpolation import (
+    HIGHEST_DEGREE,
+    HIGHEST_OF_WITNESSES,
+    MOST_NODES,
+    in_phase,
+    interpolated,
+    mixed,
+    nodes_needed,
+    phase_of,
+)
 
 _STEPS = 40  # Newton's method needs a handful from a near orbit; beyond this it is not near
+_SAMPLED_SHARE = 0.74  # of a witness's sections; a solved curve has about two thirds of them
 
 
 class _Borrowed(NamedTuple):
@@ -35,12 +49,28 @@ class _Borrowed(NamedTuple):
     """The solved ones that the guesses are interpolated from, the nearest first."""
     curves: Curves
     weights: np.ndarray
+    coarser: Curves | None
+    """If the guesses come from witnesses, the nearest one's own curve, whose grids they take."""
+
+
+def as_neighbour(outcome: Outcome) -> Attempt:
+    """A converged member's attempt, with its witness if others should start from that.
+
+    On the rational grid a digit costs several iterations, and a witness has three more. They do not
+    help free parameters, which are wanted to still more digits; nor orbits of a family, which lie
+    wherever their solves left them.
+    """
+    attempt, witness = outcome.attempt, outcome.witness
+    is_rational = witness and all(type(c.mesh) is RationalMesh for c in (attempt.curve, witness))
+    is_isolated = outcome.family_dimension <= 0 and not attempt.curve.values.numel()
+    return attempt.but(finer=witness if is_rational and is_isolated else None)
 
 
 def _borrowed(
     points: np.ndarray,
     solved: Sequence[int],
     attempt_of: Callable[[int], Attempt],
+    phase: Callable[[int, bool], torch.Tensor],
     members: list[int],
     nearest: int,
 ) -> _Borrowed:
@@ -50,12 +80,20 @@ def _borrowed(
     rows = [row for row in rows if attempt_of(row).route.symmetries == first.route.symmetries]
     if first.route.is_truncated:  # their tails differ in duration, and match only node by node
         rows = [row for row in rows if attempt_of(row).curve.shape == first.curve.shape]
-        curves = Curves.concatenate([attempt_of(row).curve for row in rows])
+    nodes, coarser, degree = [attempt_of(row) for row in rows], None, HIGHEST_DEGREE
+    if all(each.finer for each in nodes):
+        nodes = [each.but(curve=each.finer) for each in nodes]
+        coarser, degree = first.curve, HIGHEST_OF_WITNESSES
+    count = nodes_needed(points.shape[1], degree)
+    rows, nodes = rows[:count], nodes[:count]
+    if first.route.is_truncated:
+        curves = Curves.concatenate([each.curve for each in nodes])
     else:
-        space = first.route.system.space(first.curve.resolution)
-        curves = in_phase([attempt_of(row).curve for row in rows], space)
-    nodes = [attempt_of(row) for row in rows]
-    return _Borrowed(members, nearest, nodes, *interpolated(curves, points[rows], points[members]))
+        space = first.route.system.space(nodes[0].curve.resolution)
+        phases = torch.cat([phase(row, coarser is not None) for row in rows])
+        curves = in_phase([each.curve for each in nodes], phases, space)
+    guesses = interpolated(curves, points[rows], points[members], degree)
+    return _Borrowed(members, nearest, nodes, *guesses, coarser)
 
 
 def _between_equilibria(
@@ -90,6 +128,16 @@ def _between_motions(part: _Borrowed, routes: Sequence[Route]) -> Curves:
     factors = (periods / old_periods).nan_to_num(1).gather(1, (middles > 0).long())
     mesh = mesh.stretched(factors.where(middles.abs() > part.nodes[0].time_scale, 1))
     return replace(curves, mesh=mesh).with_ends(curves.modes[:, [0, -1]] + states - old_states)
+
+
+def _coarsened(witnesses: Curves, like: Curves, system: System, settings: Settings) -> Curves:
+    """On about the grids of a solved curve. That has the least residual which its mesh allows, and
+    a curve that is merely sampled needs a few more sections to do as well.
+    """
+    mesh = cast(RationalMesh, like.mesh)
+    if not settings.needs_rational_grid:
+        mesh = mesh.with_at_least(_SAMPLED_SHARE * witnesses.mesh.sections)
+    return witnesses.within(system.space(like.resolution)).on(mesh.select([0] * len(witnesses)))
 
 
 def _routes(
@@ -129,8 +177,14 @@ def from_neighbours(
     table = parameter_table([request.origin.system for request in sweep])
     ranges, rows, sources = np.ptp(table, axis=0), list(nearest), list(nearest.values())
     points = table[:, ranges > 0] / ranges[ranges > 0]
+
+    @cache
+    def phase(row: int, of_witness: bool) -> torch.Tensor:
+        attempt = attempt_of(row)
+        return phase_of(attempt.finer if of_witness and attempt.finer else attempt.curve)
+
     parts = [
-        _borrowed(points, solved, attempt_of, picked(rows, g), sources[g[0]])
+        _borrowed(points, solved, attempt_of, phase, picked(rows, g), sources[g[0]])
         for g in groups(sources)
     ]
     attempts, budget = [], min(_STEPS, settings.iterations)
@@ -145,12 +199,15 @@ def from_neighbours(
         else:
             curves, routes = _between_equilibria(part, routes, own.destination)
         bound, time_scale = part.nodes[0].bound, part.nodes[0].time_scale
-        members = zip(picked(part.members, kept), routes, curves.apart(), strict=True)
+        finer: Sequence[Curves | None] = [None] * len(kept)
+        if (coarser := part.coarser) is not None:
+            finer, curves = curves.apart(), _coarsened(curves, coarser, own.system, settings)
+        members = zip(picked(part.members, kept), routes, curves.apart(), finer, strict=True)
         attempts += [
             Attempt(
                 Tag(sweep[row].name), route, curve, curve, Phase.CLOSE, bound, budget, time_scale,
-                is_near=True, is_impatient=True,
+                is_near=True, is_impatient=True, finer=witness,
             )
-            for row, route, curve in members
+            for row, route, curve, witness in members
         ]  # fmt: skip
     return attempts

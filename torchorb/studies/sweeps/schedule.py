@@ -34,7 +34,7 @@ class Schedule:
         self._is_solved, self._is_over, self._has_tried_own = np.zeros((3, count), bool)
         self._nearest, self._last_tried = np.full((2, count), np.inf)
         self._neighbours = np.zeros(count, int)
-        self._own_at_once, self._has_spread = 1, False
+        self._own_at_once, self._spreads, self._most_spreads = 1, 0, 1
 
     def _distances(self, point: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._points - point, axis=1)
@@ -52,6 +52,10 @@ class Schedule:
             gaps[row] = -1
         return chosen
 
+    def spread_twice(self) -> None:
+        """For where guesses can be good enough to need no step, given neighbours twice as near."""
+        self._most_spreads = 2
+
     def given_up(self, members: list[int]) -> None:
         self._is_over[members] = True
 
@@ -68,11 +72,11 @@ class Schedule:
         """Empty when nothing is left to try."""
         may_borrow = ~self._is_over & (self._nearest < 0.5 * self._last_tried)
         if may_borrow.any() and not self._first:
-            is_many = not self._has_spread and may_borrow.sum() > 1.5 * _SPREAD
+            is_many = self._spreads < self._most_spreads and may_borrow.sum() > 1.5 * _SPREAD
             rows = self._spread(
                 may_borrow, self._is_solved, _SPREAD if is_many else len(may_borrow)
             )
-            self._last_tried[rows], self._has_spread = self._nearest[rows], True
+            self._last_tried[rows], self._spreads = self._nearest[rows], self._spreads + 1
             return Turn([], dict(zip(rows, self._neighbours[rows].tolist(), strict=True)))
         rows, self._first, is_tried = self._first, [], self._is_over | self._has_tried_own
         if not rows and not is_tried.any():
