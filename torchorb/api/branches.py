@@ -14,6 +14,7 @@ from torchorb.errors import InputError
 from torchorb.io.branch_files import write_branch
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.settings import Settings
+from torchorb.refinement.stored import on_level_of_orbit
 from torchorb.runtime.threads import frugal
 from torchorb.studies.branches.continuation import check_request, follow
 from torchorb.studies.branches.records import Branch
@@ -94,6 +95,8 @@ def continue_orbit(
     if not settings.free:
         earlier = start.settings.get("free", ())
         settings = replace(settings, free=tuple(name for name in earlier if name != parameter))
+    equation.require_parameters((parameter, *settings.free))
+    equation = on_level_of_orbit(equation, start, (parameter, *settings.free))
 
     def first(observer: Observer) -> FirstOrbit | None:
         if two_pulse:

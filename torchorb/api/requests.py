@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from torchorb.ends.base import End
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.following import followed, why_lost
 from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.levels import Given, on_level_of
 from torchorb.ends.polishing import POLISHING_MOVE, corrected_equilibria
 from torchorb.equations.base import System
 from torchorb.equations.sweeps import parameter_table, swept_systems
@@ -157,8 +160,36 @@ def _swept_pairs(inputs: Inputs, members: Sequence[Member], free: tuple[str, ...
     )
 
 
+def _on_level(
+    inputs: Inputs, members: Sequence[Member], free: tuple[str, ...]
+) -> tuple[Inputs, Sequence[Member]]:
+    """With a system that keeps the conserved totals of the members' ends, if there are any."""
+    if inputs.system.space().resolution:  # a field's are the means that its system declares
+        return inputs, members
+    states: list[Any] = [
+        inputs.motion(state) or (_at_home(inputs, state) if is_label(state) else state)
+        for state in (members[0].origin, members[0].destination)
+    ]
+    ends = [
+        Given(read_state(inputs.system, state)[1].modes.real, not getattr(state, "period", 0))
+        for state in states
+    ]
+    varied = {*free, *chain.from_iterable(member.parameters or () for member in members)}
+    inputs.system.require_parameters(varied)
+    if (system := on_level_of(inputs.system, ends, varied)) is not inputs.system:
+        states = [
+            Equilibrium.at(system.with_parameters(**state.system.parameters), state, state.label)
+            if isinstance(state, Equilibrium) and state.system.is_kin(inputs.system)
+            else state
+            for state in states
+        ]
+        inputs = Inputs(system, inputs.device, inputs.observer)
+    return inputs, [replace(each, origin=states[0], destination=states[1]) for each in members]
+
+
 def _pairs(inputs: Inputs, members: Sequence[Member], free: tuple[str, ...]) -> list[_Pair]:
     """For members with the same ends, of which all or none have parameters of their own."""
+    inputs, members = _on_level(inputs, members, free)
     if not members[0].parameters:
         origin, destination = inputs.pair([members[0].origin, members[0].destination], free)
         return [_Pair(origin, destination)] * len(members)

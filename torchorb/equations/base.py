@@ -128,7 +128,7 @@ class System(ABC):
         return other
 
     @property
-    def lineage(self) -> tuple[object, bool | None]:
+    def lineage(self) -> tuple[object, ...]:
         return self._lineage, self.dealias
 
     def is_kin(self, other: "System") -> bool:

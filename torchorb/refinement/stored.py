@@ -1,5 +1,6 @@
 """From stored ends and orbits back to what the loop can judge, or go on from."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from torchorb.ends.closing import corrected, wave_at
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.folds import folds_of
 from torchorb.ends.invariant import InvariantSolution
+from torchorb.ends.levels import Given, on_level_of
 from torchorb.ends.routes import Route, route_of, symmetries_of
 from torchorb.equations.base import System
 from torchorb.errors import InputError
@@ -26,6 +28,14 @@ from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Matrix, Operation
 
 _EXACT_SYMMETRY = 1e-11  # a curve that was solved in a subspace keeps to it but for rounding
+
+
+def on_level_of_orbit(system: System, orbit: Orbit, varied: Collection[str]) -> System:
+    """`on_level_of` a stored orbit's ends, which for a cycle are its marked states."""
+    if system.space().resolution or not np.isfinite(states := orbit.u[[0, -1]]).all():
+        return system
+    rests = [record.kind != "cycle" for record in orbit.ends] if orbit.ends else [True, True]
+    return on_level_of(system, list(map(Given, torch.tensor(states), rests)), varied)
 
 
 def stored_attempt(system: System, orbit: Orbit, settings: Settings) -> Attempt:

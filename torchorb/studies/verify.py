@@ -17,7 +17,7 @@ from torchorb.refinement.estimates.audit import audit
 from torchorb.refinement.loop import Refiner
 from torchorb.refinement.orbit import Orbit, Status, curve_of
 from torchorb.refinement.settings import Settings
-from torchorb.refinement.stored import stored_attempt
+from torchorb.refinement.stored import on_level_of_orbit, stored_attempt
 from torchorb.solvers.estimate import ErrorEstimate
 from torchorb.spaces.base import States
 
@@ -171,7 +171,7 @@ def verify(
     if not math.isfinite(checked.defect):
         return failed(Status.DIVERGED, "f gives NaN or infinity on the curve.")
     try:
-        attempt = stored_attempt(system, orbit, settings)
+        attempt = stored_attempt(on_level_of_orbit(system, orbit, settings.free), orbit, settings)
     except InputError as refusal:
         return failed(NOT_AN_ORBIT, f"{refusal}.")
     batch = batch_of([attempt], settings)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, System, VectorField, inherited, remembered
 from torchorb.equations.ode.field import OdeField
+from torchorb.equations.ode.levels import Integral, Levels
 from torchorb.errors import InputError
 from torchorb.runtime import autodiff, smoothness, usercode
 from torchorb.runtime.devices import CPU
@@ -37,6 +38,9 @@ class ODE(System):
         integral: `integral(u, **parameters)` returns a conserved quantity, of shape (...).
         names: The components' names, for files, tables and pictures.
     """
+
+    _levels: Levels | None = None
+    _is_integral_held = False
 
     def __init__(
         self,
@@ -80,6 +84,32 @@ class ODE(System):
     def evaluate(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         return usercode.require_like(usercode.call(self.f, u, **parameters), u, "f")
 
+    @property
+    def lineage(self) -> tuple[object, ...]:
+        return *super().lineage, self._levels
+
+    @property
+    def integral(self) -> Integral | None:
+        """The declared one, as a function of states and parameters."""
+        return None if self._integral is None else self._integral_at
+
+    def _integral_at(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        assert self._integral is not None
+        value = usercode.call(self._integral, u.clone(), **parameters)
+        return usercode.require_like(value, u[..., 0], "integral")
+
+    def on_levels(self, levels: Levels | None, holds_integral: bool = False) -> Self:
+        """A copy whose fields keep to these levels. `rhs`, and so every audit, remains f itself."""
+        if levels is self._levels:
+            return self
+        other = self.copied()
+        other._levels, other._is_integral_held = levels, holds_integral
+        return other
+
+    def _held(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        assert self._levels is not None
+        return self._levels.pull(u, parameters) + self.evaluate(u.clone(), parameters)
+
     @remembered
     def check(self) -> None:
         parameters = self.parameter_tensors(CPU)
@@ -119,11 +149,10 @@ class ODE(System):
     def conserved(self, u: Tensor, free: Free = FIXED) -> Tensor:
         if self._integral is None:
             return super().conserved(u)
-        value = usercode.call(self._integral, u.clone(), **self.parameter_tensors(u.device, free))
-        return usercode.require_like(value, u[..., 0], "integral")
+        return self._integral_at(u, self.parameter_tensors(u.device, free))
 
     def level(self, state: Resolved) -> float | None:
-        if self._integral is None:
+        if self._integral is None or self._is_integral_held:
             return None
         return float(self.conserved(self.to_physical(state)[None, None]))
 
@@ -141,7 +170,10 @@ class ODE(System):
 
     @inherited
     def coarsest_space(self) -> VectorSpace:
-        return VectorSpace(self.dim, self._generators, self._angles)
+        generators = self._generators
+        if levels := self._levels:
+            generators = tuple(g for g in generators if levels.are_kept_by(g.entries))
+        return VectorSpace(self.dim, generators, self._angles)
 
     def field(
         self,
@@ -150,7 +182,8 @@ class ODE(System):
         device: torch.device = CPU,
     ) -> VectorField:
         coordinates = self.coarsest_space().coordinates(symmetries, device)
-        return OdeField(coordinates, self.evaluate, self.adjoint, self.parameter_tensors(device))
+        f, adjoint = (self._held, None) if self._levels else (self.evaluate, self.adjoint)
+        return OdeField(coordinates, f, adjoint, self.parameter_tensors(device))
 
     def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
         parameters = self.parameter_tensors(states.modes.device, free)
