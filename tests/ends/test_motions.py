@@ -107,6 +107,25 @@ def test_a_rotation_closes_after_a_turn():
     assert cycle.period == pytest.approx(2 * np.pi / 3**0.5, abs=1e-9)
 
 
+def test_angles_are_brought_home():
+    def f(u):
+        x, y, phase = u.unbind(-1)
+        return torch.stack([y.cos() - x, phase.cos() - y.sin(), torch.ones_like(phase)], -1)
+
+    system, times = torchorb.ODE(f, 3, angles=[1, 2]), np.linspace(0, 2 * np.pi, 41)
+    found = []
+    for start, turns in ((0, 0), (2, 8)):
+        t = times + start
+        lap = (
+            np.c_[0.9 + 0 * t, (np.cos(t) + np.sin(t)) / 2, t] + 2 * np.pi * turns * np.r_[0, 1, 1]
+        )
+        found += torchorb.cycles(system, guess=(times, lap))
+    near, far = found
+    assert abs(far.u).max() < np.pi and far.closing == "none"
+    x, y, _ = near.at(times[1:]).T
+    assert far.energy == pytest.approx(np.mean(x**2 + y**2) / 2 + np.pi**2 / 6, rel=1e-4)
+
+
 def test_lyapunov_orbits_at_a_level():
     system, points = EXAMPLES / "three_body.py", [[0.93, 0, 0, 0], [1.07, 0, 0, 0]]
     found = torchorb.cycles(system, starts=points, level=3.03, guesses=0)
@@ -141,6 +160,20 @@ def test_a_drifting_pattern_has_the_eigenvalues_of_the_still_one():
     assert wave.speed == pytest.approx(0.3, abs=1e-10)
     assert wave.eigenvalues[:5] == pytest.approx(still.eigenvalues[:5], abs=1e-7)
     assert wave.at([4 / 0.3])[0] == pytest.approx(-wave.u, abs=1e-8)
+
+
+def test_a_plane_wave_only_turns_its_phase():
+    def cubic(u, grid):
+        values = grid.to_physical(u)
+        return grid.to_spectral(-(1 - 0.5j) * values.abs().square() * values)
+
+    system = torchorb.PDE(lambda grid: 1 - (1 + 2j) * grid.k**2, cubic, 4 * np.pi, complex=True)
+    x, k = np.arange(32) * np.pi / 8, 0.5
+    for phase in (0.0, 1.0):
+        start = 0.8 * np.exp(1j * (k * x + phase)) + 0.01 * np.cos(2 * k * x)
+        (wave,) = torchorb.waves(system, guesses=0, starts=[start])
+        assert wave.speed == 0
+        assert wave.frequency == pytest.approx(0.5 * (1 - k * k) - 2 * k * k, abs=1e-10)
 
 
 @pytest.mark.slow

@@ -28,10 +28,28 @@ from torchorb.spaces.stabilizers import stabilizers
 from torchorb.symmetry.operations import Generators, Operation
 
 _AT_REST = 1e-6  # of the pace of the largest scales; aliasing can push a state along that fast
+_IDLE = 1e-6  # of a state: a mixture of translations that moves it less moves only its rounding
 _RESOLVED = 1e-9  # an end with a smaller error gains nothing from a finer grid
 _WAVE_SYMMETRY, _CYCLE_SYMMETRY = 1e-9, 1e-8  # how nearly an exact solution keeps its symmetries
 _ANY_SHIFT = 0.382  # of the domain: no pattern repeats after this
 _LINEAR = 1e-4  # a Newton step this short errs no more than the difference quotient made of it
+
+
+def _canonical(field: VectorField, x: Tensor, rates: Tensor) -> Tensor:
+    """Of all (batch, axes) rates that move (batch, size) states alike, those with the least speed.
+
+    They are many where the group tangents are dependent. A plane wave exp(ikx) then only turns its
+    phase, and a pattern of stripes moves at right angles to them.
+    """
+    if len(axes := field.shift_axes) < 2:
+        return rates
+    domain = field.space.domain
+    lengths = np.array([domain[axis] if axis < len(domain) else 0.0 for axis in axes])
+    tangents = group_tangents(field, x) / x.norm(dim=1).clamp_min(1e-300)[:, None, None]
+    mixtures, sizes, _ = np.linalg.svd(tangents.cpu().numpy(), full_matrices=False)  # host read
+    idle, given = mixtures * (sizes < _IDLE)[:, None], rates.cpu().numpy()[..., None]
+    excess = np.linalg.pinv(lengths[:, None] * idle) @ (lengths[:, None] * given)
+    return torch.from_numpy((given - idle @ excess)[..., 0]).to(rates)
 
 
 def _measured_waves(
@@ -43,7 +61,8 @@ def _measured_waves(
         return turns.tolist(), [0.0] * len(x), [0.0] * len(x)
     if not axes:
         return turns.tolist(), [math.nan] * len(x), [math.nan] * len(x)
-    rates, pace = drift_rates(field, x, free)[:, 0], 1 / field.balance(x, free)[0].amax((1, 2))
+    rates = _canonical(field, x[:, 0], drift_rates(field, x, free)[:, 0])
+    pace = 1 / field.balance(x, free)[0].amax((1, 2))
     speeds = rates.abs() * group_tangents(field, x[:, 0]).norm(dim=-1)
     turns[:, axes] = (rates * (speeds > _AT_REST * pace[:, None] * x.norm(dim=2))).cpu().numpy()
     whole = in_frame(system.field(field.space.resolution, (), field.device))

@@ -19,7 +19,7 @@ from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves
 from torchorb.spaces.actions import act_each, act_linearly, composed, power
 from torchorb.spaces.base import Resolution
-from torchorb.symmetry.operations import Generators, Operation
+from torchorb.symmetry.operations import Generators, Matrix, Operation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,8 +29,8 @@ class Cycle(InvariantSolution):
     Attributes:
         label: Its name, such as "C1".
         system: The equation, at the parameters of this cycle.
-        u: The state at time zero, in physical space.
-        energy: The mean over one period.
+        u: The state at time zero, in physical space, with any angles between -π and π.
+        energy: The mean over one period, with the angles in that range throughout.
         period: The least time after which the state repeats up to a symmetry.
         closing: That symmetry g as text, or "none".
         shift: The distance in u(x, t + period) = u(x + shift, t), at most half the domain in size.
@@ -73,7 +73,9 @@ class Cycle(InvariantSolution):
 
     @property
     def closing(self) -> str:
-        is_plain = self.operation.key == self.system.space().identity.key
+        g = self.operation
+        g = Matrix(g.entries) if isinstance(g, Matrix) else g  # a whole turn changes no state
+        is_plain = g.key == self.system.space().identity.key
         return "none" if is_plain else str(self.placed_operation)
 
     @property

@@ -125,8 +125,9 @@ class InvariantSolution(ABC):
 
     @property
     def energy(self) -> float:
-        """Its mean over time."""
-        return float(self.system.energy(self.states(self.phases(256))).mean())
+        """Its mean over time, with any angles taken between -π and π."""
+        modes = self.system.space(self.resolution).wrapped(self.states(self.phases(256)).modes)
+        return float(self.system.energy(States(modes, self.resolution)).mean())
 
     def phases(self, count: int) -> Tensor:
         """Even steps over one period, or the one time that a wave needs."""

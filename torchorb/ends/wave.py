@@ -33,7 +33,8 @@ class Wave(InvariantSolution):
         speed: Positive if the wave moves towards larger x. If it also moves along another axis,
             this is the size of its velocity.
         velocity: The signed speed along each spatial axis.
-        frequency: The angular frequency, positive if a complex field turns anticlockwise.
+        frequency: The angular frequency, positive if a complex field turns anticlockwise. A plane
+            wave, for which a translation is a turn of phase, has its whole rate here and no speed.
         eigenvalues: In the moving frame, by falling real part; of a large state, the leading ones.
         unstable_dimension: The number of unstable directions, in the whole space.
         neutral_dimension: The number of directions that neither grow nor decay.

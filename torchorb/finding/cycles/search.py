@@ -217,8 +217,10 @@ def _refined(
 
 
 def _centred(cycle: Cycle) -> Cycle:
-    """With the mirror under which it closes at x = 0."""
+    """With its first angles between -π and π, and the mirror under which it closes at x = 0."""
     space, g = cycle.system.space(), cast(Any, cycle.placed_operation)
+    if space.angles:
+        return cycle.transformed(space.turn_towards(space.wrapped(cycle.modes), cycle.modes))
     if not space.translation_axes:
         return cycle
     axes = [a in space.translation_axes and g.reflect[a] for a in range(space.axes)]
