@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.invariant import InvariantSolution, states_at
+from torchorb.ends.planes import within_planes
 from torchorb.ends.routes import Route
 from torchorb.ends.wave import Wave
 from torchorb.meshes.base import Tails
@@ -32,6 +33,11 @@ def ends_of(routes: Sequence[Route]) -> tuple[list[InvariantSolution], list[Inva
         tuple[list[InvariantSolution], list[InvariantSolution]],
         ([route.origin for route in routes], [route.destination for route in routes]),
     )
+
+
+def tails_of(curves: Curves, routes: Sequence[Route]) -> Tails:
+    """The slowest rates at both ends; for a curve in an invariant plane, those within the plane."""
+    return Tails.of([route.tails() for route in within_planes(routes, curves.modes)])
 
 
 def _elements_for(waves: Sequence[Wave], space: Space, errors: np.ndarray) -> np.ndarray:
@@ -126,7 +132,7 @@ def lengthened(
     all ends are cycles or none is.
     """
     edges, ends = cast(ElementMesh, curves.mesh).edges.numpy(), ends_of(routes)
-    tails = Tails.of([route.tails() for route in routes])
+    tails = tails_of(curves, routes)
     longest = np.minimum(longest_element(tails), _MOST_DECAYS / tails.rate)
     space, parts, moved = routes[0].system.space(curves.resolution), [edges], []
     for side, sense in ((0, -1), (1, 1)):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.nearness import nearest
+from torchorb.ends.planes import within_planes
 from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.distances import distances
@@ -68,7 +69,8 @@ def truncated_guess(route: Route, samples: Samples, start: float | None = None) 
     away = np.minimum(*(distances(field, end, x) for end in (origin, destination)))
     times = samples.times - samples.times[away[1:-1].argmax() + 1]
     width = np.diff(times)[away[1:] > 0.5 * away.max()].sum() / 2 or np.ptp(times) / 10
-    modes, (leaving, arriving) = field.unpack(x), route.tails()
+    modes = field.unpack(x)
+    leaving, arriving = within_planes([route], modes[None])[0].tails()
     if start is None:
         origin, start, _ = nearest(origin, States(modes[0], space.resolution))
     destination, phase, _ = nearest(destination, States(modes[-1], space.resolution))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchorb.ends.features import features
 from torchorb.ends.invariant import linearise
 from torchorb.ends.routes import Route
 from torchorb.guesses.distances import Landmarks, states_along
@@ -30,7 +31,9 @@ class MotionManifold(Manifold):
     effort = Effort(rounds=3, shots=64, samples=1000, narrowing=0.12, guesses=4, too_far=0.5)
     growth = 1.4  # ends that move have finer detail than the equilibria that chose the first grid
     _FIRST_DISTANCE, _WELL_AWAY = 0.02, 0.3  # of the size
-    _ESCAPE = 30  # times the ends' extent and distance
+    _ESCAPE = 30  # times the span
+    _NONLINEAR = 10  # linear ranges: f has changed wholly there, so an orbit can turn back
+    _APART = 1e-3  # of the extent: ends that come nearer each other than this are the same
     _GROWTH, _DECAY, _LATE_GROWTH = 12, 5, 10  # e-foldings, that make up the duration
     _SAMPLES_PER_EXTENT, _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 300, 3000
     _PDE_TOLERANCE, _ODE_TOLERANCE = 1e-5, 1e-7
@@ -46,7 +49,10 @@ class MotionManifold(Manifold):
         )
         self._rate = self.tensor(self.rates[:, 0].real)
         self._states = [states_along(self.field, ends) for ends in (self.left, self.aimed_at)]
-        extents = [(each - each[:, :1]).norm(dim=2).amax(1) for each in self._states]
+        seen = self._states
+        if self.field.space.angles:
+            seen = [features(self.field, self.field.unpack(each)) for each in seen]
+        extents = [(each - each[:, :1]).norm(dim=2).amax(1) for each in seen]
         sliding = self.ends[:, 0].norm(dim=1) * bool(self.field.shift_axes)
         self._extent = torch.stack([*extents, sliding]).amax(0)
         members = torch.arange(len(routes), device=device)
@@ -62,11 +68,32 @@ class MotionManifold(Manifold):
 
     @cached_property
     def _size(self) -> Tensor:
-        """The least of the ends' extent and their distance, leaving out one that is zero."""
-        size = self._extent.where(self._extent > 0, torch.inf)
-        size = size.minimum(self._apart.where(self._apart > 1e-3 * self._extent, torch.inf))
+        """The least of the ends' extent and their distance, leaving out one that is zero.
+
+        Zero has no size, and the extent of a rotation is only that of its angle's circle, so the
+        linear range stands in. A shot is well away from a rotation once it has left that range.
+        """
+        angles = self.field.unpack(self._states[0]).real[..., list(self.field.space.angles)]
+        rotates = (angles.amax(1) - angles.amin(1) > torch.pi).any(1)
+        size = self._extent.where((self._extent > 0) & ~rotates, torch.inf)
+        size = size.minimum(self._apart.where(~self._is_loop, torch.inf))
         is_zero = ~self.ends[:, 0].any(1) & (self._periods[:, 0] == 0)
-        return size.minimum(10 * self.linear_range).where(is_zero, size) if is_zero.any() else size
+        if not (is_zero | rotates).any():  # host read
+            return size
+        size = size.minimum(self._NONLINEAR * self.linear_range).where(is_zero, size)
+        return size.minimum(self.linear_range / self._WELL_AWAY).where(rotates, size)
+
+    @property
+    def _is_loop(self) -> Tensor:
+        return self._apart <= self._APART * self._extent
+
+    @cached_property
+    def _span(self) -> Tensor:
+        """How far an orbit is expected to go. An ODE's loop may be far larger than its cycle."""
+        span = self._extent + self._apart
+        if self.field.space.resolution or not self._is_loop.any():  # host read
+            return span
+        return span.maximum(self._NONLINEAR * self.linear_range).where(self._is_loop, span)
 
     @cached_property
     def first_distances(self) -> Tensor:
@@ -93,9 +120,9 @@ class MotionManifold(Manifold):
             self._SAMPLES_PER_EXTENT * extents, self._FEWEST_SAMPLES, self._MOST_SAMPLES
         )
         tolerance = self._PDE_TOLERANCE if self.field.space.resolution else self._ODE_TOLERANCE
-        return Limits(
-            duration, tolerance, self._ESCAPE * (self._extent + self._apart), int(samples)
-        )
+        # A rotation moves an angle ever further, and is no escape.
+        turning = duration * speeds if self.field.space.angles else 0
+        return Limits(duration, tolerance, self._ESCAPE * self._span + turning, int(samples))
 
     @cached_property
     def _origins(self) -> Landmarks:
@@ -112,7 +139,7 @@ class MotionManifold(Manifold):
         windows = self._periods[:, 1].minimum(1 / rates.clamp_min(1e-300))[members]
         gaps = recent_maxima(super().distances(shots), paths.times, windows)
         # Approaches are scored against the farthest state, so a wild excursion must not count.
-        gaps = gaps.minimum((self._extent + self._apart)[members, None])
+        gaps = gaps.minimum(self._span[members, None])
         away = self._origins.distances(paths.x[:, :: self._STRIDE], members).cummax(1).values
         away = away.repeat_interleave(self._STRIDE, dim=1)[:, : gaps.shape[1]]
         return gaps.cummax(1).values.where(away < self._WELL_AWAY * self._size[members, None], gaps)

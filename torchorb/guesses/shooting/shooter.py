@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchorb.ends.planes import within_planes
 from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.samples import SAMPLED_SECTIONS
@@ -45,6 +46,8 @@ class Shooting:
     """The most guesses for a route; by default as many as its kind of end is worth."""
     sections: int = SAMPLED_SECTIONS
     """Of a guess's first rational grid."""
+    is_planar: bool = False
+    """Shots between moving ends keep to the invariant plane that holds both."""
 
     def __call__(
         self, route: Route, free: tuple[str, ...], random: np.random.Generator
@@ -55,8 +58,11 @@ class Shooting:
 class _Tally:
     """All shots so far. Arrays are (members, shots, ...), as in `aims`."""
 
-    def __init__(self, manifold: Manifold, shooting: Shooting, free: tuple[str, ...]) -> None:
-        self.manifold, self.shooting, self.free = manifold, shooting, free
+    def __init__(
+        self, manifold: Manifold, routes: Sequence[Route], shooting: Shooting, free: tuple[str, ...]
+    ) -> None:
+        """Guesses are for the `routes`, whose subspace may be wider than the manifold's."""
+        self.manifold, self.routes, self.shooting, self.free = manifold, routes, shooting, free
         self._rounds: list[Shots] = []
         self._tables: list[list[np.ndarray]] = []
 
@@ -135,9 +141,7 @@ class _Tally:
             shooting.sections,
         )
         each = np.split(np.c_[rows, samples[is_cut]], is_cut.sum((1, 2)).cumsum()[:-1])
-        return [
-            Guesses(maker, r, own.tolist()) for r, own in zip(manifold.routes, each, strict=True)
-        ]
+        return [Guesses(maker, r, own.tolist()) for r, own in zip(self.routes, each, strict=True)]
 
     @property
     def count(self) -> int:
@@ -155,12 +159,14 @@ def _joined(parts: Sequence[Shots]) -> Shots:
 
 def _shoot(
     manifold: Manifold,
+    routes: Sequence[Route],
     free: tuple[str, ...],
     randoms: Sequence[np.random.Generator],
     shooting: Shooting,
 ) -> list[Sequence[Guess]]:
     manifold.vary(free, shooting.width)
-    aiming, effort, tally = manifold.aiming, manifold.effort, _Tally(manifold, shooting, free)
+    aiming, effort = manifold.aiming, manifold.effort
+    tally = _Tally(manifold, routes, shooting, free)
     tally.shoot(np.stack([manifold.first_aims(*each) for each in enumerate(randoms)]))
     for done in range(1, effort.rounds if aiming.numbers else 0):
         spread, scores = effort.narrowing**done, tally.scores[..., 0]
@@ -215,20 +221,35 @@ def shots_for(
 
     A route draws from its own generator alone.
     """
+    confined = within_planes(routes) if shooting.is_planar else routes
 
     def together(members: list[int]) -> list[Sequence[Guess]]:
-        first = routes[members[0]]
+        first = confined[members[0]]
         if not len(kind_of(first).directions(first, shooting.is_backward)):
             return [()] * len(members)
         kind, results = kind_of(first), []
         if (room := len(members)) > 1:
             room = _members_that_fit(kind([first], device, shooting.is_backward), free)
         for part in np.array_split(members, -(-len(members) // room)):
-            manifold = kind(picked(routes, part), device, shooting.is_backward)
-            results += _shoot(manifold, free, picked(randoms, part), shooting)
+            manifold = kind(picked(confined, part), device, shooting.is_backward)
+            results += _shoot(manifold, picked(routes, part), free, picked(randoms, part), shooting)
         return results
 
-    return by_groups(_ensembles(routes, shooting.is_backward), together)
+    return by_groups(_ensembles(confined, shooting.is_backward), together)
+
+
+def _shootings_between_motions(route: Route) -> list[Shooting]:
+    """Random shots never stay in an invariant plane that repels, so that gets shots of its own.
+
+    They come first, unless the plane leaves less room for an orbit than the whole space does.
+    """
+    (planar,) = within_planes([route])
+    if planar is route or not planar.counts[0].unstable:
+        return [Shooting()]
+    if planar.counts[0].unstable == route.counts[0].unstable:
+        return [Shooting(is_planar=True)]
+    is_likely = planar.spare_dimensions() >= min(0, route.spare_dimensions())
+    return [Shooting(is_planar=is_likely), Shooting(is_planar=not is_likely)]
 
 
 def shootings_for(route: Route, has_free: bool) -> list[Shooting]:
@@ -237,6 +258,8 @@ def shootings_for(route: Route, has_free: bool) -> list[Shooting]:
     Between an ODE's equilibria, those are along the manifold with fewer dimensions first, and over
     ever wider ranges of the parameters.
     """
+    if route.is_truncated:
+        return _shootings_between_motions(route)
     if kind_of(route) is not OdeManifold:
         return [Shooting()]
     dimensions = {
@@ -268,7 +291,7 @@ class SharedShots:
     def guesses(self, route: Route, shooting: Shooting) -> Sequence[Guess]:
         """For a route with the same origin and symmetries."""
         manifold = kind_of(route)([route], self._device)
-        tally, ends = _Tally(manifold, shooting, ()), manifold.ends[self._shots.members]
+        tally, ends = _Tally(manifold, [route], shooting, ()), manifold.ends[self._shots.members]
         shots = replace(self._shots, ends=ends)
         tally.add(self._aims[None], shots, manifold.cuts(shots))
         return tally.best_guesses()[0]

@@ -19,9 +19,9 @@ from torchorb.ends import invariant
 from torchorb.ends.closing import corrected, parameter_slopes
 from torchorb.ends.invariant import InvariantSolution
 from torchorb.ends.routes import Route
-from torchorb.ends.tails import ends_of, lengthened
+from torchorb.ends.tails import ends_of, lengthened, tails_of
 from torchorb.equations.base import VectorField
-from torchorb.meshes.base import Shortfall
+from torchorb.meshes.base import Shortfall, Tails
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.batch import Batch, Boundary
 from torchorb.refinement.boundaries.transversality import are_transversal
@@ -202,6 +202,9 @@ class Truncated(Boundary):
 
     def mesh_needs(self, batch: Batch, in_defect: bool) -> Shortfall:
         return Shortfall.without_tails(batch.estimate.shortfall(in_defect).cells)
+
+    def tails(self, batch: Batch, is_witness: bool) -> Tails:
+        return tails_of(batch.curves, batch.routes)
 
     def useful_targets(self, batch: Batch, targets: np.ndarray) -> np.ndarray:
         """A hundredth of what the conditions err by is enough to see that error."""
