@@ -18,6 +18,7 @@ from torchorb.symmetry.operations import Matrix
 
 MAX_AIMED_SIZE = 32
 """Beyond this many components, an ODE's Jacobians are too dear for more than one round."""
+_NEUTRAL = 1e-6  # of the largest eigenvalue; an end that is polished roughly moves a zero so far
 
 
 class PdeManifold(Manifold):
@@ -114,7 +115,9 @@ class OdeManifold(Manifold):
     def _first_steps(
         self, members: Tensor, aims: np.ndarray, values: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Both follow the varied parameters. Past a fold there is no end, and the step is NaN."""
+        """Both follow the varied parameters. The step is NaN past a fold, where there is no end,
+        and past a bifurcation that has taken one of the manifold's directions.
+        """
         ends, steps = super()._first_steps(members, aims, values)
         if not self.varied:
             return ends, steps
@@ -129,6 +132,8 @@ class OdeManifold(Manifold):
         steps = (vectors @ (parts * is_leaving[..., None]))[..., 0].real.to(steps)
         drifts = field.rhs(ends, free).norm(dim=2).amax(1) * self.time_scales[members]
         is_lost = drifts > self._AT_REST * steps.norm(dim=1)
+        decays = rates.real > _NEUTRAL * rates.abs().amax(1, keepdim=True)
+        is_lost |= (decays & is_leaving).any(1).to(is_lost.device)
         return ends, steps.masked_fill(is_lost[:, None], torch.nan)
 
     def fates(self, shots: Shots) -> Tensor:
