@@ -2,10 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from cases import ks_defect, second_order, solve
 
 import torchorb
 from torchorb.refinement import evidence
+from torchorb.studies.branches.follower import Follower
 
 
 def test_nagumo_follows_the_exact_speed(front):
@@ -81,3 +83,42 @@ def test_no_point_is_listed_after_one_whose_witness_fails(front, monkeypatch):
     a = np.array([orbit.parameters["a"] for orbit in branch.orbits])
     assert all(orbit.converged for orbit in branch.orbits) and not branch.reached
     assert len(a) == 7 and (np.diff(a) > 0).all() and a[-1] <= 0.4
+
+
+def test_an_interrupted_branch_leaves_its_table(front, tmp_path, monkeypatch):
+    def interrupted(self, max_steps):
+        self._steps(3, max_steps)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Follower, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        torchorb.continue_orbit(front, "a", 0.45, out=tmp_path)
+    _, *rows = (tmp_path / "branch.csv").read_text().splitlines()
+    assert len(rows) == 3 and float(rows[0].split(",")[0]) == front.parameters["a"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "ends", "merge"),
+    [
+        (lambda x, p: torch.exp(x) - (3 - p) * x, (1.5, 0.6), 3 - np.e),
+        (lambda x, p: x * (1 - p - x), (0, 1), 1),
+        (lambda x, p: (1 - p) * x - torch.sinh(x) ** 3, (0, 0.85), 1),
+    ],
+    ids=["fold", "transcritical", "pitchfork"],
+)
+def test_a_branch_stops_where_its_ends_merge(rate, ends, merge):
+    system = torchorb.ODE(lambda u, p: rate(u[..., 0], p)[..., None], 1, {"p": 0.0})
+    (start,) = torchorb.connect(system, torchorb.Member([ends[0]], [ends[1]]))
+    branch = torchorb.continue_orbit(start, "p", 2 * merge)
+    assert not branch.reached and "the branch ends at" in branch.reason and len(branch.orbits) < 16
+    assert branch.events[-1].parameters["p"] == pytest.approx(merge, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_fields_branch_stops_where_its_ends_merge():
+    """The first pattern of Chafee and Infante's equation is born from zero at lam = 1."""
+    system = torchorb.load_system("chafee-infante", {"lam": 2.0})
+    (start,) = torchorb.connect(system, torchorb.Member("E0", "E1"))
+    branch = torchorb.continue_orbit(start, "lam", 0.5)
+    assert "two ends merge" in branch.reason
+    assert branch.events[-1].parameters["lam"] == pytest.approx(1, abs=1e-7)

@@ -7,6 +7,9 @@ import torch
 from cases import second_order, solve
 
 import torchorb
+from torchorb.ends.routes import route_of
+from torchorb.refinement.orbit import curve_of
+from torchorb.studies.branches.geometry import Geometry
 
 
 def sandstede(**parameters):
@@ -110,3 +113,15 @@ def test_a_rate_that_is_small_at_the_goal_does_not_end_the_branch():
     branch = torchorb.continue_orbit(solve(system, [0, 0], [1, 0], free="c"), "a", 0.999)
     assert branch.reached and not branch.events
     assert branch.orbits[-1].parameters["c"] == near(-0.998 / np.sqrt(2), 1e-8)
+
+
+def test_an_amplitude_that_vanishes_at_a_flip_keeps_its_shape(monkeypatch):
+    """The search for an inclination flip compares it with those of the steps on either side."""
+    branch = branch_of(sandstede(twist=0.1), "twist", 0.2)
+    orbit = branch.orbits[0]
+    curve = curve_of(orbit, orbit._system)
+    geometry = Geometry(route_of(orbit._system, curve, ()), curve)
+    usual = geometry.adjoint_amplitude(0)
+    monkeypatch.setattr(Geometry, "_part", lambda *_, **__: np.zeros(3))
+    vanished = geometry.adjoint_amplitude(0)
+    assert usual.any() and not vanished.any() and vanished.shape == usual.shape

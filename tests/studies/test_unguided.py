@@ -121,3 +121,22 @@ def test_names_stay_text_in_files_and_pictures(tmp_path):
 def test_false_declarations_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         torchorb.equilibria(ODE(duffing().f, 2, **options))
+
+
+@pytest.mark.slow
+def test_a_loop_is_found_beside_parameters_at_which_its_saddle_is_stable():
+    """Shots there spiral into the end, and would seem to come nearest. The value is by shooting."""
+
+    def laser(u, a):
+        field, p21, p23, p31, d21, d23 = u.unbind(-1)
+        polarisations = a * d21 - p21 - field * p31, field * d23 - p23 - a * p31
+        inversions = (
+            -1.2 * (d21 + 1) - 4 * a * p21 - 2 * field * p23,
+            -1.2 * d23 - 2 * a * p21 - 4 * field * p23,
+        )
+        coherence = field * p21 + a * p23 - p31
+        return torch.stack([50 * p23 - 2 * field, *polarisations, coherence, *inversions], dim=-1)
+
+    rest = [0, -0.07, 0, 0, -0.017, 0.49]
+    orbit = solve(torchorb.ODE(laser, 6, {"a": 4.22}), rest, rest, free="a")
+    assert orbit.converged and orbit.parameters["a"] == pytest.approx(4.2594231, abs=1e-6)

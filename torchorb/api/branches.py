@@ -41,6 +41,11 @@ def _branch(
         if (start := first(output.observer)) is None:
             return Branch(parameter, [], False, "no first orbit was found there")
         system = system.with_parameters(**start.orbit.parameters)
+
+        def keep(branch: Branch) -> None:
+            if output.run and branch.orbits:
+                write_branch(output.run, branch, [parameter, *settings.free])
+
         branch = follow(
             system,
             start.orbit,
@@ -51,9 +56,10 @@ def _branch(
             output.observer,
             done,
             start.source,
+            keep,
         )
+        keep(branch)
         if output.run and branch.orbits:
-            write_branch(output.run, branch, [parameter, *settings.free])
             plot(output.run.path, orbits=False)
     return branch
 

@@ -21,6 +21,7 @@ from torchorb.spaces.base import Space
 _FITTING_STEPS = 8  # of the search for the shifts that bring two orbits nearest
 _SHORT_CUT = 3e-3  # of the extent; a longer tail slips round its cycle when the period changes
 _AT_REST = 1e-8  # of the fastest of flow and translations: a slower one has no direction
+_SAME_END = 1e-6  # of the extent
 _CLOCK_RANGE = 2.0  # the logarithm of a stretch of time that counts like a parameter's whole range
 
 
@@ -31,6 +32,13 @@ class Point(NamedTuple):
     curve: Curves
     width: float = 0.0
     """See `Guess.width`."""
+
+    @property
+    def is_loop(self) -> bool:
+        """Judged against the curve's extent, since an end at zero has no size of its own."""
+        modes = self.curve.modes[0]
+        distances = self.route.system.space(self.curve.resolution).norm(modes - modes[0])
+        return bool(distances[-1] <= _SAME_END * distances.max())
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,11 @@ class RetimingChart(Chart):
         return torch.from_numpy(self.middle + np.exp(clocks[:, 1:]) * (since + clocks[:, :1]))
 
     def _clocks(self, curves: Curves, since: np.ndarray) -> np.ndarray:
-        """By Gauss-Newton. The ends' moves and a change of size are no matter of timing."""
+        """By Gauss-Newton. The ends' moves and a change of size are no matter of timing.
+
+        A loop's size is fitted. That of any other orbit is measured, since where it is straight a
+        change of size acts much like a stretch.
+        """
         inner, modes = slice(1, -1, 3), self.base.real_modes
         blend, since = progress(modes)[:, inner, None].numpy(), since[inner]
         roots = self.weights[:, inner, None].sqrt().numpy()
@@ -114,13 +126,15 @@ class RetimingChart(Chart):
 
         target = (modes.numpy()[:, inner] - between_ends(modes.numpy())) * roots
         own, nudge = between_ends(curves.real_modes.numpy()), 1e-3 * np.diff(since).min()
-        clocks = np.zeros((len(curves), 2))
+        extents = self.space.norm(curves.modes - curves.modes[:, :1]).amax(1).numpy()
+        clocks, is_loop = np.zeros((len(curves), 2)), self.point.is_loop
+        shrinking = 1.0 if is_loop else self.size / extents[:, None, None]
         for _ in range(_FITTING_STEPS):
             pairs = as_real(curves.at(self._times(np.r_[since, since + nudge], clocks)))
             now, later = np.split(pairs.numpy(), 2, axis=1)
-            flow = (later - now) / nudge * roots
-            columns = [flow, flow * (since + clocks[:, :1])[..., None], target + 0 * flow]
-            tables = np.stack([*columns, (own - now) * roots], -1).reshape(len(curves), -1, 4)
+            flow, gap = (shrinking * roots * each for each in ((later - now) / nudge, own - now))
+            columns = [flow, flow * (since + clocks[:, :1])[..., None], is_loop * target + 0 * flow]
+            tables = np.stack([*columns, gap + target], -1).reshape(len(curves), -1, 4)
             sizes = []
             for clock, table in zip(clocks, tables, strict=True):
                 change = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0][:2]

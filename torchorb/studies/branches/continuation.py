@@ -1,6 +1,6 @@
 """Continuing an orbit: the request is checked, the branch followed, and its events located."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torchorb.equations.base import System
@@ -38,8 +38,12 @@ def follow(
     observer: Observer = SILENT,
     done: Sequence[Orbit] = (),
     source: float | None = None,
+    keep: Callable[[Branch], None] = lambda _: None,
 ) -> Branch:
-    """Continue `start` until parameter `name` equals `end`, after the orbits already `done`."""
+    """Continue `start` until parameter `name` equals `end`, after the orbits already `done`.
+
+    However the steps end, `keep` is given the orbits so far, before any event is located.
+    """
     if end == start.parameters[name]:
         raise InputError(f"the orbit is already at {name} = {end:g}")
     if start.ends:
@@ -47,7 +51,10 @@ def follow(
     corrector = Corrector(system, start, name, settings)
     follower = Follower(corrector, end, observer, source)
     follower.resume(done)
-    reached, reason = follower.run(max_steps)
+    try:
+        reached, reason = follower.run(max_steps)
+    finally:
+        keep(Branch(name, follower.orbits, False, ""))
     missing = -corrector.first.route.spare_dimensions(len(settings.free))
     if len(follower.orbits) <= 1 and missing > 0:
         reason += f"; in general this orbit needs {missing} more free parameter(s): add --free NAME"

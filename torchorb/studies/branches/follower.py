@@ -53,9 +53,10 @@ class Follower:
     def _limit(self, tolerance: float) -> str:
         """If the branch is known this well to end short of its goal, record that and say so."""
         path, last = self.path, self.orbits[-1]
-        found = path.limit
+        found, point = path.limit, path.steps[-1].point
         if found is not None and last.arc_length < 0.7 * self.orbits[-4].arc_length:
-            found = limits.at_bogdanov_takens(found, self.corrector, path.steps[-1].point) or found
+            found = limits.at_bogdanov_takens(found, self.corrector, point) or found
+            found = limits.at_merging_ends(self.corrector, path.rates, path.values, point) or found
         if found is None or found.uncertainty[0] > tolerance * abs(path.span):
             return ""
         if path.share(found.values[0]) > 1 + _LOCATED:

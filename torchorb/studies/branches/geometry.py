@@ -82,20 +82,20 @@ class Geometry:
         rate = self.spectra[end].values[index].real
         return part * math.exp(min(rate * (self._times[far] - self._times[near]), 300))
 
-    def adjoint_amplitude(self, end: int) -> np.ndarray:
+    def adjoint_amplitude(self, end: int) -> np.ndarray | None:
         """The same for the bounded solution of dφ/dt = -Aᵀ φ on a loop, whose sign is arbitrary.
 
         It is returned as the outer product with φ halfway along, which has no such freedom.
-        It is zero where the two rates are too far apart to tell.
+        It is None where the two rates are too far apart to tell.
         """
         if self._adjoint is None:
-            return np.zeros(1)
+            return None
         spectrum, (middle, tails) = self.spectra[end], self._adjoint
         index = spectrum.unstable[-1] if end else spectrum.stable[0]
         direction, growth, duration = tails[end]
         part = self._part(end, index, direction, dual=True).real
         if not np.linalg.norm(part) > 1e-8:
-            return 0 * part
+            return np.zeros(self.field.size**2)
         exponent = growth + spectrum.values[index].real * duration
         return np.outer(middle, part).ravel() * math.exp(np.clip(exponent, -300, 300))
 

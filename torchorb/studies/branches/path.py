@@ -21,7 +21,7 @@ _SAME = 0.02  # of an orbit's size: a branch that comes this near its first orbi
 class Step(NamedTuple):
     point: Point
     geometry: Geometry | None
-    rates: limits.Rates | None
+    rates: limits.Rates
     growth: float
     """The length that the next step should have, over that of this one."""
 
@@ -43,9 +43,7 @@ class Path:
 
     def extended(self, point: Point, growth: float = 1.0) -> Self:
         geometry = self.corrector.geometry(point)
-        rates = limits.tail_rates(geometry) if geometry else None
-        if point.route.is_truncated and not point.curve.resolution:
-            rates = limits.truncated_rates(point.route)
+        rates = limits.rates_of(point, geometry)
         return replace(self, steps=(*self.steps, Step(point, geometry, rates, growth)))
 
     @property
@@ -59,7 +57,7 @@ class Path:
 
     @property
     def rates(self) -> list[limits.Rates]:
-        return [step.rates for step in self.steps if step.rates]
+        return [step.rates for step in self.steps]
 
     @cached_property
     def limit(self) -> limits.Terminus | None:

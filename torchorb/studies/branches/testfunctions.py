@@ -62,11 +62,10 @@ def _of_tails(geometry: Geometry, error: float) -> Iterator[tuple[TestFunction, 
         if len(leading) < 2 or geometry.spectra[end].values[leading[0]].imag:
             continue
         yield TestFunction("orbit flip", end, len(leading)), geometry.tail_amplitude(end, error)
-        if _is_loop(geometry) and len(geometry.leading(1 - end)):
-            yield (
-                TestFunction("inclination flip", end, len(leading)),
-                geometry.adjoint_amplitude(1 - end),
-            )
+        if not (_is_loop(geometry) and len(geometry.leading(1 - end))):
+            continue
+        if (amplitude := geometry.adjoint_amplitude(1 - end)) is not None:
+            yield TestFunction("inclination flip", end, len(leading)), amplitude
 
 
 def values_of(
