@@ -28,9 +28,10 @@ def between_cycles():
 
 
 @pytest.mark.slow
-def test_an_orbit_to_a_relaxation_oscillation():
+@pytest.mark.parametrize("mu", [10, 30])
+def test_an_orbit_to_a_relaxation_oscillation(mu):
     def f(t, u):
-        return [u[1], 10 * (1 - u[0] ** 2) * u[1] - u[0]]
+        return [u[1], mu * (1 - u[0] ** 2) * u[1] - u[0]]
 
     system = torchorb.ODE(lambda u: torch.stack(f(0, u.unbind(-1)), -1), 2)
     orbit = solve(system, [0, 0], "C1")
@@ -38,7 +39,24 @@ def test_an_orbit_to_a_relaxation_oscillation():
     times = orbit.s[start:-1]
     path = solve_ivp(f, times[[0, -1]], orbit.u[start], "LSODA", times, rtol=1e-11, atol=1e-11)
     assert orbit.converged
-    np.testing.assert_allclose(path.y.T, orbit.u[start:-1], rtol=0, atol=2e-3)
+    # Within a sharper jump, a delay of a millionth of the period is a difference of order one.
+    is_timed = (abs(path.y[1]) < 0.2) | (mu == 10)
+    np.testing.assert_allclose(path.y.T[is_timed], orbit.u[start:-1][is_timed], rtol=0, atol=2e-3)
+
+
+def test_manifolds_that_meet_without_crossing_are_refused():
+    """A spring at rest is stable beside the first cycle and unstable beside the second."""
+
+    def f(u, c):
+        x, y, v, w, z, speed = u.unbind(-1)
+        growth, front = 1 - x * x - y * y, c * w - v * (1 - v) * (v - 0.25)
+        spring = (4 * v - 2) * z - 3 * speed
+        return torch.stack([growth * x - y, growth * y + x, w, front, speed, spring], -1)
+
+    system, t = torchorb.ODE(f, 6, {"c": SPEED}), np.linspace(0, 2 * np.pi, 41)
+    laps = [(t, np.c_[np.cos(t), np.sin(t), np.outer(t**0, [v, 0, 0, 0])]) for v in (0, 1)]
+    orbit = solve(system, *torchorb.cycles(system, guess=laps), free="c")
+    assert orbit.status == "near miss" and "do not cross" in orbit.advice
 
 
 def test_a_front_between_two_cycles(between_cycles):

@@ -53,6 +53,11 @@ class Landmarks:
         if field.shift_axes:
             tangents.append(self._copies(group_tangents(field, states)[..., 0, :]))
         self._points, *self._tangents = (each.flatten(1, 2) for each in (points, *tangents))
+        self._margins = None
+        if states.shape[1] > 1 and not field.space.resolution:
+            # Along a sharp jump the landmarks can lie further apart than it is from a slow branch,
+            # so the one whose chord could come nearest is a second candidate.
+            self._margins = self._tangents[0].norm(dim=2)[:, None] / 2
 
     def _copies(self, x: Tensor) -> Tensor:
         """(members, copies, count, features)."""
@@ -65,6 +70,15 @@ class Landmarks:
             modes = field.space.translate(modes, shifts[:, None], axis)
         return field.pack(modes)
 
+    def _bridged(self, states: Tensor, members: Tensor, numbers: Tensor) -> Tensor:
+        """The distances from the tangents at the landmarks with (rows, count) numbers."""
+        chosen = members[:, None], numbers
+        gaps = states - self._points[chosen]
+        for along in (each[chosen] for each in self._tangents):
+            share = (gaps * along).sum(2) / along.square().sum(2).clamp_min(1e-200)
+            gaps = gaps - share.clamp(-1, 1)[..., None] * along
+        return gaps.norm(dim=2)
+
     def distances(self, x: Tensor, members: Tensor) -> Tensor:
         """From (rows, count, size) states to the ends of their (rows,) members: (rows, count)."""
         field, parts = self._field, []
@@ -73,12 +87,12 @@ class Landmarks:
             gaps = some.nan_to_num(1e50, 1e50, -1e50)
             if self._is_moving:  # its many landmarks are compared in the leading coordinates alone
                 gaps = features(field, field.unpack(gaps))
-            nearest = own[:, None], torch.cdist(gaps, self._points[own]).argmin(2)
-            gaps = gaps - self._points[nearest]
-            for along in (each[nearest] for each in self._tangents):
-                share = (gaps * along).sum(2) / along.square().sum(2).clamp_min(1e-200)
-                gaps = gaps - share.clamp(-1, 1)[..., None] * along
-            parts.append(gaps.norm(dim=2))
+            table = torch.cdist(gaps, self._points[own])
+            least = self._bridged(gaps, own, table.argmin(2))
+            if self._margins is not None:
+                second = table.sub_(self._margins[own]).argmin(2)
+                least = least.minimum(self._bridged(gaps, own, second))
+            parts.append(least)
         return torch.cat(parts).where(x.isfinite().all(-1), torch.nan)
 
 

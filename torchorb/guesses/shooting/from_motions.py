@@ -145,8 +145,12 @@ class MotionManifold(Manifold):
         return gaps.cummax(1).values.where(away < self._WELL_AWAY * self._size[members, None], gaps)
 
     def cuts(self, shots: Shots, mirror: Matrix | None = None) -> Cuts:
-        """Lateness counts in e-foldings, since a path beside a cycle has minima in every lap."""
-        growth = self._rate[shots.members, None] * shots.paths.times.nan_to_num(0)
+        """Lateness counts in e-foldings, since a path beside a cycle has minima in every lap.
+
+        A stiff origin's rate says nothing of a slow lap, which must be waited for all the same.
+        """
+        rates = self._rate.minimum(_MOST_LAP_GROWTH / self._periods[:, 1])
+        growth = rates[shots.members, None] * shots.paths.times.nan_to_num(0)
         penalties = (self._DELAY * growth).clamp_max(600).exp()
         return cuts_of(self.distances(shots), self.effort.too_far, penalties)
 

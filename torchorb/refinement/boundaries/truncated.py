@@ -157,7 +157,10 @@ class Truncated(Boundary):
         return batch, is_lost | conditions.slopes.isnan().flatten(1).any(1).cpu().numpy()
 
     def problem(self, batch: Batch) -> CurveProblem:
-        return problem_on(batch.field, batch.free)
+        """Single elements stretch as between equilibria, since only that can move a sharp jump."""
+        first = batch.first
+        stretches = first.candidate is None and first.tangent is None and not first.keeps_times
+        return problem_on(batch.field, batch.free, stretches)
 
     def with_conditions(self, batch: Batch, start: Start) -> Start:
         """The destination's shifts are further unknowns, which begin at zero."""

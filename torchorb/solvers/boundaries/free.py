@@ -20,6 +20,7 @@ from torchorb.meshes.curves import Curves
 from torchorb.meshes.elements import ElementMesh
 from torchorb.runtime import autodiff
 from torchorb.runtime.autodiff import Linearization
+from torchorb.runtime.batched import squared_norm
 from torchorb.runtime.memory import available_bytes
 from torchorb.solvers.iterate import Conditions, Iterate, Jacobian, Scheme, Terms, end_sections
 from torchorb.solvers.levenberg import Model
@@ -45,6 +46,16 @@ def _units(point: Iterate) -> Tensor:
     return torch.ones_like(point.x[:, :1]) if point.units is None else point.units
 
 
+def on_elements_only(point: Iterate, inner_map: Operator) -> Operator:
+    """For flat rows, those of the elements and then of the ends, which stay as they are."""
+
+    def apply(rows: Tensor) -> Tensor:
+        inner, outer = rows.tensor_split([point.residual[0].numel()], dim=1)
+        return torch.cat([inner_map(inner).flatten(1), outer], dim=1)
+
+    return apply
+
+
 class FreeEnds(Ends):
     def prepared(self, terms: Terms, units: Tensor) -> Terms:
         return replace(terms, conditions=_conditions(terms).in_units(units))
@@ -68,13 +79,15 @@ class FreeEnds(Ends):
     def linearised(
         self, problem: CurveProblem, point: Iterate, jacobian: Jacobian, damping: Tensor
     ) -> Linearised:
-        return _Linearisation(problem, point).damped(jacobian, damping)
+        return _Linearisation(problem, point, jacobian, damping).damped()
 
 
 class _Linearisation:
     """At one point. Steps hold all nodes, and rows those of the elements and then of the ends."""
 
-    def __init__(self, problem: CurveProblem, point: Iterate) -> None:
+    def __init__(
+        self, problem: CurveProblem, point: Iterate, jacobian: Jacobian, damping: Tensor
+    ) -> None:
         assert isinstance(problem.scheme, OnElements) and point.end_residual is not None
         self.problem, self.scheme, self.field = problem, problem.scheme, problem.field
         self.point, self.mesh, self.end_rows = point, elements_of(point), point.end_residual
@@ -82,6 +95,11 @@ class _Linearisation:
         self.free = problem.named(point.values, point.terms)
         inner, degree = self.scheme.node_weights(point), self.mesh.degree
         self.weights = torch.cat([inner[degree - 1 : degree], inner, inner[degree - 1 : degree]])
+        self.jacobian, self.damping = jacobian, damping
+        self.elements = self.scheme.element_maps(point, jacobian.along)
+        column, project = self.scheme.without_stretches(point, damping)
+        self.relief = None if column is None else self.elements.adjoint(column)
+        self._projected = project if column is None else on_elements_only(point, project)
 
     def _rows_at(self, point: Iterate) -> Tensor:
         assert point.end_residual is not None
@@ -99,9 +117,9 @@ class _Linearisation:
 
         return autodiff.linearize(rows, flat.expand(*copies, *flat.shape).contiguous())
 
-    def _node_maps(self, jacobian: Jacobian, at_ends: Linearization) -> Linearization:
+    def _node_maps(self, at_ends: Linearization) -> Linearization:
         point = self.point
-        (tangent, by_node), extra = self.scheme.element_maps(point, jacobian.along), point.values
+        (tangent, by_node), extra = self.elements, point.values
         scales = self.units / self.weights[0]
 
         def forward(z: Tensor) -> Tensor:
@@ -120,14 +138,15 @@ class _Linearisation:
 
         return Linearization(forward, backward)
 
-    def _preconditioner(self, jacobian: Jacobian, damping: Tensor, phase: Tensor) -> Operator:
+    def _preconditioner(self, phase: Tensor) -> Operator:
+        jacobian, damping = self.jacobian, self.damping
         point, scheme, count, size = self.point, self.scheme, self.scheme.coupled, self.field.size
         assert jacobian.blocks is not None
         weight, axes = self.weights[0], torch.eye(count, size).to(point.x)
         moves = torch.block_diag(axes, axes)[:, None] * self.units[:, 0].repeat(1, 2) / weight
         columns = self._at_ends(2 * count).tangent(pad(moves, (0, point.values.shape[1])))
         ends = columns.transpose(0, 1) @ columns.permute(1, 2, 0)
-        elements = scheme.coupled_matrices(point, jacobian.blocks, damping, phase)
+        elements = scheme.coupled_matrices(point, jacobian.blocks, damping, phase, self.relief)
         solvers: list[Operator] = [Unpinned(elements, count, ends, self.conditions.is_ring).solve]
         if count < size:  # these decay, so the conditions hold them at the start
             single = scheme.single_matrices(point, jacobian, damping, self.free)
@@ -135,6 +154,10 @@ class _Linearisation:
             solvers.append(one_by_one(Unpinned(single, 1, held).solve))
         solve = side_by_side(solvers, count)
         return lambda r: solve(r.view(point.x.shape)).flatten(1)
+
+    def _stretches(self) -> Tensor:
+        """Those of the conditions, which do nothing where each element has its own."""
+        return self.conditions.stretches(self.mesh) * (self.relief is None)
 
     def _columns(self, nodes: Operator, at_ends: Operator) -> Tensor:
         """The change of the rows with each of the values, and then with each stretch."""
@@ -156,10 +179,10 @@ class _Linearisation:
             columns.append(moved + pad(outer, (point.residual[0].numel(), 0)))
         flow = scheme.weigh(point, point.x, point.residual + point.velocity)
         others = self.end_rows.shape[1]
-        for shares in self.conditions.stretches(mesh).unbind(1):
+        for shares in self._stretches().unbind(1):
             inner = flow.view(len(point), mesh.elements, -1) * shares[..., None]
             columns.append(pad(inner.flatten(1), (0, others)))
-        return torch.stack(columns, dim=1)
+        return torch.stack(list(map(self._projected, columns)), dim=1)
 
     def _moved(self, step: Tensor, changes: Tensor) -> Iterate:
         point, field, mesh, count = self.point, self.field, self.mesh, self.point.values.shape[1]
@@ -168,25 +191,31 @@ class _Linearisation:
         for axis, shift in zip(self.problem.shift_axes, shifts, strict=True):
             amounts = self.conditions.dragged(mesh) * shift[:, None]
             x = field.pack(field.space.translate(field.unpack(x), amounts, axis))
-        growth = (changes[:, None, count:] @ self.conditions.stretches(mesh))[:, 0]
+        growth = (changes[:, None, count:] @ self._stretches())[:, 0]
         retimed = replace(point, mesh=mesh.stretched(growth.clamp(-1, 1).exp()))
-        return self.problem.evaluate(retimed, x, point.values + changes[:, :count])
+        moved = self.problem.sampled(retimed, x, point.values + changes[:, :count])
+        return self.problem.weighed(self.scheme.retimed(moved, self.damping))
 
-    def damped(self, jacobian: Jacobian, damping: Tensor) -> Linearised:
+    def damped(self) -> Linearised:
         point, degree, at_ends = self.point, self.mesh.degree, self._at_ends()
-        nodes = self._node_maps(jacobian, at_ends)
+        plain, damping = self._node_maps(at_ends), self.damping
+        nodes = Linearization(
+            lambda z: self._projected(plain.tangent(z)), lambda r: plain.adjoint(self._projected(r))
+        )
         at_edges = self.scheme.phase_condition(point, at_zero=not self.conditions.is_ring)
         phase = torch.zeros_like(point.x)
         phase[:, degree:-1:degree, : self.scheme.coupled] = at_edges
-        phase, rows = phase.flatten(1), self._rows_at(point)
+        phase, whole = phase.flatten(1), self._rows_at(point)
+        rows = self._projected(whole)
+        bonus = 0.0 if rows is whole else squared_norm(whole) - squared_norm(rows)
 
         def normal(z: Tensor) -> Tensor:
             image = nodes.adjoint(nodes.tangent(z))
             return image.addcmul_(damping[:, None], z).addcmul_(phase, dot(phase, z))
 
-        inverse = self._preconditioner(jacobian, damping, at_edges)
-        model = Model(point, damping, -nodes.adjoint(rows), normal, inverse, lambda _: point)
-        columns, along_arclength = self._columns(nodes.tangent, at_ends.tangent), None
+        inverse = self._preconditioner(at_edges)
+        model = Model(point, damping, -nodes.adjoint(rows), normal, inverse, lambda _: point, bonus)
+        columns, along_arclength = self._columns(plain.tangent, at_ends.tangent), None
         if (
             arclength := point.terms.arclength
         ):  # its direction is normal to the curve's translations
@@ -197,11 +226,17 @@ class _Linearisation:
         return Linearised(model, rows, self._rows_at, nodes.adjoint, nodes.tangent, unknowns)
 
 
-def problem_on(field: VectorField, free: tuple[str, ...] = ()) -> CurveProblem:
-    """The boundary-value problem in a field, whose curves may shift along its free axes."""
+def problem_on(
+    field: VectorField, free: tuple[str, ...] = (), stretches: bool = False
+) -> CurveProblem:
+    """The boundary-value problem in a field, whose curves may shift along its free axes.
+
+    With `stretches` each element's length is an unknown, provided that the steps are exact.
+    """
     is_small = field.size <= _ALL_COUPLED or not field.space.resolution
     coupled = min(field.size, _MOST_OF_ODE) if is_small else min(field.coarse_size(), _MOST_COUPLED)
-    return CurveProblem(OnElements(field, coupled), FreeEnds(), free, field.shift_axes)
+    scheme = OnElements(field, coupled, stretches and coupled == field.size)
+    return CurveProblem(scheme, FreeEnds(), free, field.shift_axes)
 
 
 def members_that_fit(problem: CurveProblem, curves: Curves) -> int:

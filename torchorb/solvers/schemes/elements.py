@@ -139,6 +139,23 @@ class OnElements(Scheme):
         relative = mean.sqrt() / point.extent()
         return rows, column, squares * per_member(1 + damping + relative) + per_member(mean)
 
+    def without_stretches(self, point: Iterate, damping: Tensor) -> tuple[Tensor | None, Operator]:
+        """The weighted rows of a unit stretch of each element, and the map P on weighted rows r
+        for which |P r|² is the cost that the best stretches leave.
+        """
+        if not self.stretches:
+            return None, lambda rows: rows
+        _, column, squares = self._stretching(point, damping)
+        column = column * squares.clamp_min(1e-300).rsqrt()
+        # I - dual columnᵀ is the square root of I - column columnᵀ.
+        dual = column / (1 + (1 - column.square().sum(-1, keepdim=True)).clamp_min(0).sqrt())
+
+        def project(rows: Tensor) -> Tensor:
+            flat = rows.reshape(dual.shape)
+            return (flat - dual * (column * flat).sum(-1, keepdim=True)).view_as(point.residual)
+
+        return column.view_as(point.residual), project
+
     def retimed(self, point: Iterate, damping: Tensor) -> Iterate:
         if not self.stretches:
             return point
@@ -219,15 +236,10 @@ class OnElements(Scheme):
         relief: Tensor | None,
         free: Free,
     ) -> Operator:
-        """Exact on the coupled coordinates, and on each of the others by itself.
-
-        Each element's matrix loses the square of its `relief`, which stretching provides.
-        """
+        """Exact on the coupled coordinates, and on each of the others by itself."""
         count, others, solvers = self.coupled, self.field.size - self.coupled, list[Operator]()
         if jacobian.blocks is not None:
-            elements = self.coupled_matrices(point, jacobian.blocks, damping, phase)
-            if relief is not None:
-                elements.addcmul_(relief[..., None], relief[..., None, :], value=-1)
+            elements = self.coupled_matrices(point, jacobian.blocks, damping, phase, relief)
             solvers.append(Condensed(elements, count).solve)
         if others:
             single = Condensed(self.single_matrices(point, jacobian, damping, free), 1)
@@ -235,13 +247,25 @@ class OnElements(Scheme):
         return side_by_side(solvers, count)
 
     def coupled_matrices(
-        self, point: Iterate, blocks: Tensor, damping: Tensor, phase: Tensor
+        self,
+        point: Iterate,
+        blocks: Tensor,
+        damping: Tensor,
+        phase: Tensor,
+        relief: Tensor | None = None,
     ) -> Tensor:
-        """The normal equations of the coupled coordinates, element by element."""
+        """The normal equations of the coupled coordinates, element by element.
+
+        Each element's matrix loses the square of its `relief`, the pull of a unit stretch on its
+        nodes: (batch, elements, degree + 1, size).
+        """
         mesh, count, (matrices, _) = _mesh(point), self.coupled, self._split(point.row_scaling)
         rows = torch.cat([matrices @ blocks * _durations(mesh)[..., None], -matrices], dim=-1)
         elements = _assembled(mesh, rows.mT @ rows, damping)
         elements[:, :-1, -count:, -count:] += phase[..., None] * phase[..., None, :]
+        if relief is not None:
+            relief = relief[:, :, interior_first(mesh.degree)].flatten(2)
+            elements.addcmul_(relief[..., None], relief[..., None, :], value=-1)
         return elements
 
     def single_matrices(
@@ -282,22 +306,9 @@ class OnElements(Scheme):
         phase = point.x.new_zeros(shape)
         phase[:, degree - 1 :: degree, : self.coupled] = at_edges
         phase = phase.flatten(1)
-        relief, dual = None, None
-        if self.stretches:
-            _, column, squares = self._stretching(point, damping)
-            column = column * squares.clamp_min(1e-300).rsqrt()
-            relief = by_node(column.view_as(point.residual))[:, :, interior_first(degree)].flatten(
-                2
-            )
-            # I - dual columnᵀ is the square root of I - column columnᵀ.
-            dual = column / (1 + (1 - column.square().sum(-1, keepdim=True)).clamp_min(0).sqrt())
+        column, project = self.without_stretches(point, damping)
+        relief = None if column is None else by_node(column)
         inverse = self._preconditioner(point, jacobian, damping, at_edges, relief, free)
-
-        def project(rows: Tensor) -> Tensor:
-            if dual is None:
-                return rows
-            flat = rows.reshape(dual.shape)
-            return (flat - dual * (column * flat).sum(-1, keepdim=True)).view_as(point.residual)
 
         def pull_back(rows: Tensor) -> Tensor:
             nodes = by_node(project(rows))
