@@ -73,6 +73,7 @@ def read_in_child(read: Callable[[Path], Content], paths: Sequence[Path]) -> Ite
             _limit_time()
             pipe.send_bytes(pickle.dumps(read(path)))
 
-    with children(1, serve) as (pipe,), suppress(EOFError, OSError):
+    with children(1, serve) as pipes, suppress(EOFError, OSError):
+        (pipe,) = pipes
         while True:
             yield pickle.loads(pipe.recv_bytes())

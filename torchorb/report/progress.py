@@ -1,7 +1,9 @@
 """Progress bars and notes on standard error."""
 
 import math
+import os
 import re
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +22,41 @@ _MOST_MEMBER_BARS = 8  # so that the bars fit a small terminal
 _DIGITS = 8.0  # a member's bar is full when J_arc has this many zeros after the point
 QUIET_SECONDS = 10.0  # between lines of progress, where no terminal shows bars
 _REDRAW_SECONDS = 0.2  # in a notebook, whose server limits the rate of messages
+_TICK_SECONDS = 0.1  # between redraws in a terminal, which is rich's own pace
 _MOST_LIKE_NOTES = 3  # enough to show the pattern of notes that differ only in numbers
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
+
+
+# A fork copies locks but not the threads that hold them. So none is made during a redraw, which
+# holds the locks of the console and of standard error; the child's first write would wait for ever.
+_REDRAWING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_REDRAWING.acquire,
+        after_in_parent=_REDRAWING.release,
+        after_in_child=_REDRAWING.release,
+    )
+
+
+@contextmanager
+def _redrawn(progress: Progress) -> Iterator[None]:
+    """Redraw a terminal's bars from a thread, so that their clocks run during a long step."""
+    is_over = threading.Event()
+
+    def redraw() -> None:
+        while not is_over.wait(_TICK_SECONDS):
+            with _REDRAWING:
+                progress.refresh()
+
+    thread = threading.Thread(target=redraw, daemon=True)
+    if not progress.disable:
+        thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        if thread.is_alive():
+            thread.join()
 
 
 class _NotebookDisplay:
@@ -150,16 +185,18 @@ def progress_bars(greeting: str) -> Iterator[Bars]:
     text = [
         TextColumn(f"{{task.{part}}}", markup=False) for part in ("description", "fields[detail]")
     ]
-    with Progress(
+    progress = Progress(
         text[0],
         BarColumn(),
         text[1],
         TimeElapsedColumn(),
         console=console,
+        auto_refresh=False,
         transient=True,
         redirect_stdout=False,
         disable=not console.is_terminal,
-    ) as progress:
+    )
+    with progress, _redrawn(progress):
         notebook = _NotebookDisplay(progress) if is_notebook else None
         try:
             yield (bars := Bars(progress, greeting, notebook))

@@ -5,14 +5,16 @@ A forked process starts at once, and inherits the user's system whether or not i
 
 import os
 import pickle
+import select
 import signal
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import Connection, Pipe, wait
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -26,6 +28,10 @@ Result = TypeVar("Result")
 Work = Callable[[Any, Callable[[Any], None]], Any]
 """Takes a job, and a function that sends a message to the parent meanwhile; returns the result."""
 _MOST_FORKS = 16  # each fork costs memory, and one parent has to collect all their results
+_POLL_SECONDS = 1.0  # between looks at silent workers
+# Polls in a row in which no worker computed. A step of any length uses the processor, so only a
+# deadlock lasts so long. Polls are counted and not seconds, since a user may suspend the whole run.
+_MOST_IDLE_POLLS = 120
 
 
 def usable_cores() -> int:
@@ -41,8 +47,8 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def children(count: int, serve: Callable[[Connection], None]) -> Iterator[list[Connection]]:
-    """A pipe to each of so many processes, which end with this context, or with their pipe."""
+def children(count: int, serve: Callable[[Connection], None]) -> Iterator[dict[Connection, int]]:
+    """A pipe to each of so many processes, with its id. They end with this context or the pipe."""
     pipes: dict[int, Connection] = {}
     try:
         for _ in range(count):
@@ -62,7 +68,7 @@ def children(count: int, serve: Callable[[Connection], None]) -> Iterator[list[C
                     os._exit(0)
             pipes[child] = ours
             theirs.close()
-        yield list(pipes.values())
+        yield {pipe: child for child, pipe in pipes.items()}
     except (EOFError, ConnectionError):
         raise InputError("a worker process was killed, perhaps for lack of memory") from None
     finally:
@@ -97,12 +103,27 @@ def _serve(work: Work, pickling: Pickling, pipe: Connection) -> None:
             send("error", error)
 
 
+def _processor_time(child: int) -> int | None:
+    """The clock ticks that a process and its finished children have used; None if unknown."""
+    with suppress(OSError):
+        fields = Path(f"/proc/{child}/stat").read_bytes().rpartition(b")")[2].split()
+        return sum(map(int, fields[11:15]))  # utime, stime, cutime and cstime in proc(5)
+    return None
+
+
+def _is_output_held() -> bool:
+    """Whether a pager or a paused terminal makes whoever prints wait, through no fault of ours."""
+    with suppress(OSError):
+        return len(select.select([], [1, 2], [], 0)[1]) < 2
+    return False
+
+
 class Pool:
     """Hands each job to the next idle process. Work goes on only within `results`."""
 
-    def __init__(self, pipes: Sequence[Connection], pickling: Pickling) -> None:
+    def __init__(self, pipes: Mapping[Connection, int], pickling: Pickling) -> None:
         self.size, self._pickling = len(pipes), pickling
-        self._idle = list(pipes)
+        self._children, self._idle = pipes, list(pipes)
         self._busy: list[Connection] = []
         self._waiting: deque[Any] = deque()
 
@@ -114,11 +135,25 @@ class Pool:
             self._busy.append(pipe := self._idle.pop())
             pipe.send_bytes(self._pickling.dumps(self._waiting.popleft()))
 
+    def _next_ready(self) -> Any:
+        """Wait for a busy worker's pipe, for as long as any of them computes."""
+        idle_polls, before = 0, None
+        while not (ready := wait(self._busy, _POLL_SECONDS)):
+            used = [_processor_time(self._children[pipe]) for pipe in self._busy]
+            is_idle = used == before and None not in used and not _is_output_held()
+            idle_polls, before = idle_polls + 1 if is_idle else 0, used
+            if idle_polls >= _MOST_IDLE_POLLS:
+                raise InputError(
+                    f"a worker process has done nothing for {idle_polls * _POLL_SECONDS:g} s, and "
+                    "may wait for a lock; with OMP_NUM_THREADS=1 all work stays in one process"
+                )
+        return ready[0]
+
     def results(self, listen: Callable[[Any], None] | None = None) -> Iterator[Any]:
         """Yield results as they come, until no job is left. `listen` gets the jobs' messages."""
         while self._waiting or self._busy:
             self._hand_out()
-            pipe: Any = wait(self._busy)[0]
+            pipe = self._next_ready()
             kind, content = self._pickling.loads(pipe.recv_bytes())
             if kind == "error":
                 raise content
