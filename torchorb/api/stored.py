@@ -15,11 +15,13 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name
 from torchorb.io.channelflow import write_field
-from torchorb.io.orbit_file import is_orbit_file, read_orbit, read_own_state, write_orbit
+from torchorb.io.orbit_file import is_orbit_file, read_orbit, write_orbit
+from torchorb.io.state_file import StoredState, is_state_file, read_stored_state
 from torchorb.io.system_file import find_system, system_of
 from torchorb.refinement.orbit import Orbit
 from torchorb.runtime.threads import frugal
 from torchorb.studies import verify as verifying
+from torchorb.studies.verify_states import verify_state
 
 OrbitOrFile = Orbit | str | os.PathLike[str]
 
@@ -50,12 +52,12 @@ def save_orbit(orbit: Orbit, path: str | os.PathLike[str]) -> None:
     orbit.file = Path(path)
 
 
-def orbit_with_system(
-    orbit: OrbitOrFile, system: str | os.PathLike[str] | System | None
-) -> tuple[Orbit, System]:
-    loaded = orbit if isinstance(orbit, Orbit) else load_orbit(orbit)
+def _system_for(
+    loaded: Orbit | StoredState, system: str | os.PathLike[str] | System | None
+) -> System:
+    """The given system, or else the one that the file names, at the file's parameters."""
     if system is None:
-        system = loaded._system or system_of(loaded)
+        system = system_of(loaded)
     equation = system if isinstance(system, System) else find_system(os.fspath(system))
     is_field = bool(loaded.domain) and equation.dealias is not None
     equation = load_system(
@@ -71,7 +73,25 @@ def orbit_with_system(
         where = loaded.file or "the orbit"
         raise InputError(f"{where}: states of shape {shape} do not fit {equation.name}")
     ends = equation.from_physical(torch.tensor(np.nan_to_num(loaded.u[[0, -1]])))
-    return loaded, holding(equation, [ends])
+    return holding(equation, [ends])
+
+
+def orbit_with_system(
+    orbit: OrbitOrFile, system: str | os.PathLike[str] | System | None
+) -> tuple[Orbit, System]:
+    loaded = orbit if isinstance(orbit, Orbit) else load_orbit(orbit)
+    return loaded, _system_for(loaded, loaded._system if system is None else system)
+
+
+def plot_state(target: Path, out: str | os.PathLike[str] | None = None) -> list[Path]:
+    """Draw the file of an equilibrium, a wave or a cycle; nothing for any other target."""
+    if not is_state_file(target):
+        return []
+    from torchorb.report.canvas import save
+    from torchorb.report.state_figures import state_figure
+
+    figure = state_figure(read_stored_state(target))
+    return [save(figure, Path(out or target.parent) / f"{target.stem}.png")]
 
 
 @frugal
@@ -84,8 +104,11 @@ def verify(
 ) -> verifying.Verification:
     """Judge an orbit from scratch, by the standard of a solve and by short time integrations.
 
+    The file of an equilibrium, a wave or a cycle is judged by its distance from the solution that
+    is found afresh from it.
+
     Args:
-        orbit: An `Orbit` or its file.
+        orbit: An `Orbit` or its file, or the file of an equilibrium, a wave or a cycle.
         system: The orbit's equation, if its .py file has moved or it came from no file.
         tol: The bound on the defect.
         accuracy: A bound on the error, which takes the place of `tol`.
@@ -93,6 +116,9 @@ def verify(
     Returns:
         A `Verification`, with the verdict and the figures behind it.
     """
+    if not isinstance(orbit, Orbit) and is_state_file(Path(orbit)):
+        state = read_stored_state(Path(orbit))
+        return verify_state(_system_for(state, system), state.record, tol, accuracy)
     loaded, equation = orbit_with_system(orbit, system)
     return verifying.verify(equation, loaded, tol, accuracy)
 
@@ -102,7 +128,7 @@ def export(
     out: str | os.PathLike[str],
     times: Sequence[float] = (),
 ) -> list[Path]:
-    """Write fields of a channel flow as Channelflow's NetCDF files.
+    """Write fields of a channel flow as NetCDF files that Channelflow can evolve.
 
     Args:
         source: An orbit or a state, or the file of either.
@@ -121,9 +147,11 @@ def export(
         stem, domain = (orbit.file or Path("orbit")).stem, orbit.domain
         states = {f"_s{time:g}": orbit.at([time])[0] for time in times}
         states = states or {"_from": orbit.u[0], "_to": orbit.u[-1]}
+    elif is_state_file(Path(source)):
+        stored = read_stored_state(Path(source))
+        stem, domain, states = Path(source).stem, stored.domain, {"": stored.u[0]}
     else:
-        u, domain = read_own_state(Path(source))
-        stem, states = Path(source).stem, {"": u}
+        raise InputError(f"{source}: not a file of an orbit or a state that torchorb wrote")
     if times and "" in states:
         raise InputError("only an orbit has times to choose from")
     if len(domain) != 3 or any(u.ndim != 4 or len(u) != 3 for u in states.values()):

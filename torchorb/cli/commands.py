@@ -356,13 +356,13 @@ def continue_orbit(
 
 @app.command()
 def verify(
-    orbits: Annotated[list[Path], Argument(help="Orbit files.")],
+    orbits: Annotated[list[Path], Argument(help="Files of orbits, equilibria, waves or cycles.")],
     tol: o.Tolerance = 1e-6,
     accuracy: o.Accuracy = None,
     system: o.SystemOfOrbit = None,
     as_json: o.Json = False,
 ) -> None:
-    """Judge orbit files from scratch."""
+    """Judge files of orbits or states from scratch."""
     load_libraries()
     from torchorb.cli import printing
 
@@ -376,15 +376,18 @@ def verify(
 @app.command()
 def plot(
     target: Annotated[
-        Path, Argument(metavar="ORBIT_OR_RUN", help="An orbit file or a run folder.")
+        Path,
+        Argument(metavar="ORBIT_OR_RUN", help="The file of an orbit or a state, or a run folder."),
     ],
     out: Annotated[
         Path | None, Option(help="Folder for the pictures. Default: beside the target.")
     ] = None,
 ) -> None:
-    """Draw an orbit or a run."""
+    """Draw an orbit, a state or a run."""
     load_libraries()
-    pictures = torchorb.plot(target, out=out)
+    from torchorb.api.stored import plot_state
+
+    pictures = plot_state(target, out) or torchorb.plot(target, out=out)
     print("\n".join(map(str, pictures)) or f"{target} holds no orbit yet")
     _finish(bool(pictures))
 

@@ -14,6 +14,7 @@ import numpy as np
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.wave import Wave
+from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.io.atomic import safe_name, write_atomically
 from torchorb.io.hdf5_guard import read_in_child, require_walkable
@@ -71,6 +72,30 @@ def _new_file(
     return Group(header)
 
 
+def _new_state_file(system: System, format_version: int) -> Group:
+    """With what `plot` needs to name the components, and `verify` to find the system again."""
+    file = _new_file(system.name, system.parameters, system.space().domain, format_version)
+    settings = {"source": system.source, "builtin": system.is_builtin, "dealias": system.dealias}
+    file.attributes["settings"] = json.dumps(settings)
+    if system.names:
+        file.attributes["names"] = json.dumps(system.names)
+    return file
+
+
+def state_kind(attrs: dict[str, Any]) -> str | None:
+    """What a file with these attributes holds, if it is an equilibrium, a wave or a cycle."""
+    is_state = "format_version" in attrs and "label" in attrs and "S" not in attrs
+    return str(attrs.get("kind", "equilibrium")) if is_state else None
+
+
+def require_known_version(attrs: dict[str, Any]) -> None:
+    if float(attrs["format_version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"it has the newer format version {attrs['format_version']}, and this torchorb reads "
+            f"up to {FORMAT_VERSION}; upgrade torchorb"
+        )
+
+
 def _version_for(orbit: Orbit) -> int:
     if orbit.status == Status.NO_END:
         return 4
@@ -95,7 +120,7 @@ def write_motion(end: Wave | Cycle, path: Path) -> None:
     is_wave = isinstance(end, Wave)
     names = ("speed", "frequency") if is_wave else ("period", "shift")
     values = end.eigenvalues if isinstance(end, Wave) else end.multipliers
-    file = _new_file(system.name, system.parameters, space.domain, 3)
+    file = _new_state_file(system, 3)
     _add_end(file, record_of(end), space.domain, space.walls)
     for name in ("label", "energy", "unstable_dimension", "defect", "error", *names):
         file.attributes[name] = getattr(end, name)
@@ -105,7 +130,7 @@ def write_motion(end: Wave | Cycle, path: Path) -> None:
     write_atomically(path, encode(file))
 
 
-def _read_end(group: h5py.Group) -> EndRecord:
+def read_record(group: h5py.Group) -> EndRecord:
     attrs = read_attributes(group)
     kind, motion = attrs["kind"], attrs["motion"]
     u, times = (read_dataset(group, name).astype(float) for name in ("u", "t"))
@@ -124,22 +149,11 @@ def read_motion(path: Path) -> EndRecord | None:
         require_walkable(path)
         with h5py.File(path, "r") as file:
             is_one = "format_version" in file.attrs and "motion" in file.attrs
-            return _read_end(file) if is_one else None
+            return read_record(file) if is_one else None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
         return None  # whoever reads it next says why
-
-
-def read_own_state(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
-    """The first state in the file of an equilibrium, a wave or a cycle, and its domain."""
-    try:
-        require_walkable(path)
-        with h5py.File(path, "r") as file:
-            u, domain = read_dataset(file, "u"), json.loads(read_attributes(file)["domain"])
-            return u[0] if "motion" in file.attrs else u, tuple(map(float, domain))
-    except (OSError, RuntimeError, KeyError, TypeError, ValueError, IndexError):
-        raise InputError(f"{path}: not a file of an orbit or a state that torchorb wrote") from None
 
 
 def encode_orbit(orbit: Orbit) -> bytes:
@@ -182,7 +196,7 @@ def write_orbit(orbit: Orbit, path: Path, *, replace: bool = False) -> None:
 
 def write_equilibrium(state: Equilibrium, path: Path) -> None:
     system, space = state.system, state.system.space()
-    file = _new_file(system.name, system.parameters, space.domain)
+    file = _new_state_file(system, 1)
     for name in ("label", "energy", "unstable_dimension"):
         file.attributes[name] = getattr(state, name)
     file.add("u", _add_state_axes(file, state.u.shape, space.domain, space.walls), state.u)
@@ -216,11 +230,9 @@ def _edges(file: h5py.File, attrs: dict[str, Any], u: np.ndarray) -> np.ndarray 
 def _read(file: h5py.File) -> Orbit:
     attrs = read_attributes(file)
     entries = list(file)
-    if float(attrs["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"it has the newer format version {attrs['format_version']}, and this torchorb reads "
-            f"up to {FORMAT_VERSION}; upgrade torchorb"
-        )
+    require_known_version(attrs)
+    if held := state_kind(attrs):
+        raise InputError(f"it holds the {held} {attrs['label']}, and not a connecting orbit")
     numbers = {name: float(attrs[name]) for name in _NUMBERS}
     u = read_dataset(file, "u").astype(float)
     if u.ndim < 2 or len(u) < 4 or not u.size:
@@ -256,7 +268,7 @@ def _read(file: h5py.File) -> Orbit:
         walls=walls,
         settings=dict(json.loads(attrs.get("settings", "{}"))),
         history=history,
-        ends=(_read_end(file["origin"]), _read_end(file["destination"]))
+        ends=(read_record(file["origin"]), read_record(file["destination"]))
         if "origin" in entries
         else None,
         guess=guess if guess is not None and guess.shape == u.shape else None,

@@ -10,6 +10,7 @@ from typing import Any
 from torchorb.equations.base import System
 from torchorb.equations.builtin import BUILTINS
 from torchorb.errors import InputError
+from torchorb.io.state_file import StoredState
 from torchorb.refinement.orbit import Orbit
 from torchorb.runtime.constants import double_by_default
 from torchorb.runtime.usercode import describe_failure
@@ -67,10 +68,10 @@ def find_system(reference: str) -> System:
     return system
 
 
-def system_of(orbit: Orbit) -> System:
-    """The system of a stored orbit.
+def system_of(orbit: Orbit | StoredState) -> System:
+    """The system of a stored orbit or state.
 
-    An orbit file cannot make code run: the .py file that it names is used only if it is unchanged
+    Its file cannot make code run: the .py file that it names is used only if it is unchanged
     and this user has already given that very file to torchorb.
     """
     source = orbit.settings.get("source")

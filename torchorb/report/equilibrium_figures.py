@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from torchorb.ends.equilibrium import Equilibrium
+from torchorb.equations.base import System
 from torchorb.report.canvas import (
     NOISE,
     PHASE_TICKS,
@@ -25,6 +26,24 @@ from torchorb.report.sampling import cross_sections, is_complex, on_even_grid
 
 # Panels of states, and rows and columns of eigenvectors; more would be too small to read.
 _MOST_STATES, _MOST_ROWS, _MOST_VECTORS = 24, 8, 6
+
+
+class Layout(NamedTuple):
+    """What a picture needs to know of a system. A file tells it as well as the system does."""
+
+    components: int
+    domain: tuple[float, ...]
+    walls: tuple[bool, ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, system: System) -> "Layout":
+        space = system.space()
+        return cls(space.components, space.domain, space.walls, system.names)
+
+
+def equilibrium_title(label: str, energy: float, unstable: float) -> str:
+    return f"{label}: energy {energy:.4g}, {unstable:g} unstable"
 
 
 def _draw_planes(axes: Any, shown: Sequence[Layer], domain: Sequence[float]) -> None:
@@ -48,10 +67,10 @@ def _draw_phases(axes: Any, x: np.ndarray, phases: Sequence[Layer]) -> None:
     axes.set(ylim=(-3.5, 3.5), ylabel=f"{', '.join(each.label for each in phases)} (dots)")
 
 
-def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -> None:
-    space, title = state.system.space(), plain(title)
-    count, domain = space.components, space.domain
-    names = [plain(f" {name}") for name in state.system.names] or [f"u[{i}]" for i in range(count)]
+def draw_state(axes: Any, layout: Layout, values: np.ndarray, title: str) -> None:
+    """Draw one state in physical space into one panel."""
+    count, domain, title = layout.components, layout.domain, plain(title)
+    names = [plain(f" {name}") for name in layout.names] or [f"u[{i}]" for i in range(count)]
     if not domain:
         axes.stem(values, basefmt="k-")
         if count <= 12:
@@ -63,14 +82,14 @@ def _draw_state(axes: Any, state: Equilibrium, values: np.ndarray, title: str) -
         draw_section(axes, cross_sections(values[:, :1] if is_wavy else values), domain[2])
         axes.set_title(f"{title}\nat x = 0" if is_wavy else title, fontsize=9)
         return
-    fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), space.walls)
+    fields = on_even_grid(values.reshape(count, *values.shape[-len(domain) :]), layout.walls)
     axes.set_title(title, fontsize=9)
     if len(domain) == 2:
-        _draw_planes(axes, layers(fields, state.system.names), domain)
+        _draw_planes(axes, layers(fields, layout.names), domain)
         return
-    x = (np.arange(fields.shape[1]) + space.walls[0] / 2) * domain[0] / fields.shape[1]
-    if is_complex(state.system.names):
-        parts = layers(fields, state.system.names)
+    x = (np.arange(fields.shape[1]) + layout.walls[0] / 2) * domain[0] / fields.shape[1]
+    if is_complex(layout.names):
+        parts = layers(fields, layout.names)
         _draw_phases(axes.twinx(), x, parts[1::2])
         names, fields = [each.label for each in parts[::2]], np.hypot(fields[::2], fields[1::2])
     sizes = abs(fields).max(1)
@@ -90,8 +109,10 @@ def equilibria_figure(states: Sequence[Equilibrium]) -> Figure:
     rows = math.ceil(len(shown) / columns)
     figure = new_figure(2.8 * columns, 2.5 * rows)
     for index, state in enumerate(shown, 1):
-        title = f"{state.label}: energy {state.energy:.4g}, {state.unstable_dimension} unstable"
-        _draw_state(figure.add_subplot(rows, columns, index), state, state.u, title)
+        title = equilibrium_title(state.label, state.energy, state.unstable_dimension)
+        draw_state(
+            figure.add_subplot(rows, columns, index), Layout.of(state.system), state.u, title
+        )
     return figure
 
 
@@ -113,9 +134,9 @@ def draw_equilibria(states: Sequence[Equilibrium], folder: Path) -> list[Path]:
             if is_pair:
                 label += f" ± {abs(value.imag):.4f}i, {part}"
             axes = figure.add_subplot(len(unstable), columns, row * columns + column)
-            _draw_state(
+            draw_state(
                 axes,
-                state,
+                Layout.of(state.system),
                 vector.imag if part == "Im" else vector.real,
                 f"{state.label}: λ = {label}",
             )

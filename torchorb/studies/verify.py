@@ -31,7 +31,8 @@ class Verification:
     """What `verify` measured of a stored orbit.
 
     Attributes:
-        status: "converged" if every check holds; otherwise a `Status`, or "not an orbit".
+        status: "converged" if every check holds; otherwise a `Status`, or "not an orbit". For
+            the file of an equilibrium, a wave or a cycle, the latter is "not a solution".
         converged: Whether the status is "converged".
         advice: The reason, if it is not.
         defect: max |f(u) - du/ds| / max |du/ds|, measured on finer grids.
