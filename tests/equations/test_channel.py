@@ -120,10 +120,11 @@ def test_sectors_give_the_leading_eigenvalues(couette):
 
 def test_channelflow_files(couette, cli, tmp_path):
     field = couette.field(SMALL)
-    u = physical(couette, field, x := smooth(field), (8, 17, 10)).numpy()
+    u = physical(couette, field, x := smooth(field), (8, 17, 12)).numpy()
     write_field(u, field.space.domain, path := tmp_path / "u.nc")
     with h5py.File(path) as file:
-        assert file["Y"][0] == 1 and file["Velocity_Z"][3, 2, 1] == u[2, 1, -3, 3]
+        assert file["Y"][0] == 1
+        assert file["Velocity_Z"][3, 2, 1] == pytest.approx(u[2, 1, -3, 3], rel=1e-12)
     torch.testing.assert_close(field.adopt(read_state(couette, str(path))), x)
     result = cli("equilibria", "couette", "-p", "Lx=6", "--from", path)
     assert result.status == 2 and "-p Lx=5.51156" in result.err

@@ -61,6 +61,8 @@ def test_a_state_as_row_or_column(tmp_path, text):
         ("1 2 3", "has 2 components"),
         ("1\nnan", "line 2.*NaN"),
         ("1.2x\n1\n2", "line 1.*not a number"),
+        ("u\n(0.5)\n1\n2", "line 2.*not a number"),
+        ("u\n\uff0d\uff15\n1\n2", "line 2.*not a number"),
         ("1 2\n3", "line 2 has 1 values"),
         ("u\n#N/A\n1\n2", "line 2"),
         ("u,v,w\n1,NA,2", "line 2"),

@@ -120,7 +120,7 @@ def _digest(*arrays: Any) -> str:
 def read_state(system: System, state: State) -> tuple[str, States]:
     """A name for the state, and its modes as given."""
     if isinstance(state, Equilibrium | InvariantSolution):
-        return state.label, fitting.state_from_array(system, state.u)
+        return state.label, fitting.own_state(system, state.u)
     values: Any = state
     if isinstance(state, str | os.PathLike):
         text = os.fspath(state)
@@ -299,7 +299,10 @@ class Inputs:
         if isinstance(guess, Orbit):
             return states.fitting_orbit(self.system, guess)
         if isinstance(guess, str | os.PathLike):
-            return states.read_guess(self.system, os.fspath(guess))
+            given = states.read_guess(self.system, os.fspath(guess))
+            if isinstance(given, Samples) and given.remark:
+                self.observer.note(f"{Path(guess).name}: {given.remark}")
+            return given
         if not isinstance(guess, tuple) or len(guess) != 2:
             raise InputError("a guess is a file, an Orbit or the pair (times, states)")
         return fitting.samples_from_arrays(self.system, *guess)

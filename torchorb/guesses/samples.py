@@ -29,6 +29,8 @@ class Samples:
     resolution: Resolution
     slopes: Tensor | None = None
     """Their rates of change, where those are known."""
+    remark: str = ""
+    """How their file was read, if the user should be told."""
 
 
 def _spline(samples: Samples) -> Callable[[np.ndarray], np.ndarray]:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.guesses.samples import Samples
-from torchorb.io.grids import Positions, on_own_grid
+from torchorb.io.grids import Positions, on_own_grid, rising
+from torchorb.io.unknown_points import with_wall_points
 from torchorb.spaces.base import States
 
 Result = TypeVar("Result")
@@ -68,8 +69,13 @@ def _as_fields(system: System, states: np.ndarray) -> np.ndarray:
     return states
 
 
-def modes_of(system: System, states: np.ndarray, positions: Positions = ()) -> States:
-    """(count, ...) physical states, at any resolution -> (count, modes)."""
+def modes_of(
+    system: System, states: np.ndarray, positions: Positions | None, times: np.ndarray | None = None
+) -> States:
+    """(count, ...) physical states, at any resolution -> (count, modes).
+
+    `positions` are those that a file gives. Here and below they are None for an array from no file.
+    """
     space, shape = system.space(), states.shape[1:]
     if not space.resolution:
         if math.prod(shape) != space.components or sum(n > 1 for n in shape) > 1:
@@ -80,18 +86,29 @@ def modes_of(system: System, states: np.ndarray, positions: Positions = ()) -> S
     fields = _as_fields(system, states)
     if any(
         x is not None and x.shape != (n,)
-        for x, n in zip(positions[::-1], fields.shape[::-1], strict=False)
+        for x, n in zip((positions or ())[::-1], fields.shape[::-1], strict=False)
     ):
         raise InputError("its coordinates do not fit its states")
+    if positions:
+        fields, positions = rising(space, fields, positions)
+    positions = with_wall_points(system, fields, positions, times)
     return system.from_physical(torch.tensor(on_own_grid(space, fields, positions)))
 
 
-def _one_state(system: System, state: np.ndarray, positions: Positions = ()) -> States:
+def own_state(system: System, values: Any) -> States:
+    """The modes of one state that is known to lie on torchorb's points, at any resolution."""
+    array = real_array(values)
+    if not system.space().resolution:
+        return _one_state(system, array)
+    return system.from_physical(torch.tensor(_as_fields(system, array[None])[0].copy()))
+
+
+def _one_state(system: System, state: np.ndarray, positions: Positions | None = None) -> States:
     states = modes_of(system, state[None], positions)
     return States(states.modes[0], states.resolution)
 
 
-def state_from_array(system: System, values: Any, positions: Positions = ()) -> States:
+def state_from_array(system: System, values: Any, positions: Positions | None = None) -> States:
     array, space = real_array(values, system), system.space()
     if len(space.resolution) == 1 and array.ndim == 2:
         for columns in (array, array.T):  # a table whose first column is x
@@ -113,7 +130,7 @@ def _thinned(times: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def samples_from_arrays(
-    system: System, times: Any, states: Any, positions: Positions = ()
+    system: System, times: Any, states: Any, positions: Positions | None = None
 ) -> Samples:
     times, states = real_array(times).squeeze(), real_array(states)
     if times.ndim != 1 or len(times) < 4:
@@ -123,7 +140,7 @@ def samples_from_arrays(
     if not states.ndim or len(states) != len(times):
         raise InputError(f"it has {len(times)} times, but states of shape {states.shape}")
     times, states = _thinned(times, states)
-    given = modes_of(system, states, positions)
+    given = modes_of(system, states, positions, times)
     modes = given.modes
     repeated = np.r_[False, (np.diff(times) == 0) & (modes.diff(dim=0) == 0).all(1).numpy()]
     times, modes = times[~repeated], modes[~repeated]
@@ -144,7 +161,10 @@ def samples_from_table(system: System, values: Any) -> Samples:
         )
     layouts = {"time in the first column": table, "time in the first row": table.T}
     return only_fit(
-        {how: partial(samples_from_arrays, system, t[:, 0], t[:, 1:]) for how, t in layouts.items()}
+        {
+            how: partial(samples_from_arrays, system, t[:, 0], t[:, 1:], ())
+            for how, t in layouts.items()
+        }
     )
 
 

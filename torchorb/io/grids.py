@@ -9,6 +9,7 @@ from torchorb.spaces.walls.polynomials import chebyshev_points
 Positions = tuple[np.ndarray | None, ...]
 """Along each spatial axis, where a file gives them."""
 _SLACK = 0.05  # of a step, for positions that were written with few digits
+_SMOOTHER = 0.1  # of the finest waves' size; interpolation alone changes that by far less
 
 
 def _roughness(values: np.ndarray) -> float:
@@ -23,7 +24,7 @@ def _from_chebyshev(values: np.ndarray) -> float:
 def _periodic(values: np.ndarray, x: np.ndarray | None, length: float, name: str) -> np.ndarray:
     if x is None:  # drop a last point that repeats the first, if the field is smoother without it
         repeats = np.allclose(values[..., 0], values[..., -1], 0, 1e-5 * abs(values).max())
-        is_closed = repeats and _roughness(values[..., :-1]) < 0.1 * _roughness(values)
+        is_closed = repeats and _roughness(values[..., :-1]) < _SMOOTHER * _roughness(values)
         return values[..., :-1] if is_closed else values
     step = np.ptp(x) / (len(x) - 1)
     is_even = abs(x - x[0] - step * np.arange(len(x))).max() <= _SLACK * step
@@ -52,9 +53,7 @@ def _walled(values: np.ndarray, x: np.ndarray | None, length: float, name: str) 
 
     count = values.shape[-1]
     wanted = length / 2 * chebyshev_points(count)
-    if x is None:
-        even = _walled(values, np.linspace(0, length, count), length, name)
-        return even if _from_chebyshev(even) < 0.1 * _from_chebyshev(values) else values
+    assert x is not None, "`with_wall_points` finds those that a file leaves out"
     steps, x = np.diff(x), x - (x[0] + x[-1]) / 2
     if not -_SLACK * steps.mean() <= length - np.ptp(x) <= 1.05 * (steps[0] + steps[-1]):
         raise InputError(
@@ -69,18 +68,30 @@ def _walled(values: np.ndarray, x: np.ndarray | None, length: float, name: str) 
     return make_interp_spline(x, values, 7, axis=-1)(wanted)
 
 
+def is_smoother_if_even(values: np.ndarray) -> bool:
+    """Whether values between walls are clearly smoother on even points than on Chebyshev points."""
+    even = _walled(values, np.linspace(0, 1, values.shape[-1]), 1.0, "x")
+    return _from_chebyshev(even) < _SMOOTHER * _from_chebyshev(values)
+
+
+def rising(space: Space, fields: np.ndarray, positions: Positions) -> tuple[np.ndarray, Positions]:
+    """Turn the axes whose positions fall, and drop positions that only number the points."""
+    kept = []
+    for axis, x in enumerate(positions, -len(positions)):
+        if x is not None and x[0] > x[-1]:
+            fields, x = np.flip(fields, axis), x[::-1]
+        is_count = x is not None and np.array_equal(x - x[0], np.arange(len(x)))
+        kept.append(None if is_count and abs(fields.shape[axis] - space.domain[axis]) > 1 else x)
+    return fields, tuple(kept)
+
+
 def on_own_grid(space: Space, fields: np.ndarray, positions: Positions) -> np.ndarray:
-    """(..., x, y) values at the given positions, or at those that their smoothness suggests."""
+    """(..., x, y) values at rising positions. A periodic axis that has none is even."""
     count = len(space.resolution)
-    for axis, x in enumerate(positions or (None,) * count):
+    for axis, x in enumerate(positions):
         values, name = np.moveaxis(fields, axis - count, -1), "xyz"[axis]
-        if x is not None:
-            if x[0] > x[-1]:
-                values, x = values[..., ::-1], x[::-1]
-            if not (np.diff(x) > 0).all():
-                raise InputError(f"its {name} neither rises nor falls throughout")
-            if np.array_equal(x - x[0], np.arange(len(x))) and abs(len(x) - space.domain[axis]) > 1:
-                x = None  # only the points' numbers
+        if x is not None and not (np.diff(x) > 0).all():
+            raise InputError(f"its {name} neither rises nor falls throughout")
         place = _walled if space.walls[axis] else _periodic
         fields = np.moveaxis(place(values, x, space.domain[axis], name), -1, axis - count)
     return np.ascontiguousarray(fields)

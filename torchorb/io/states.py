@@ -1,6 +1,7 @@
 """Finding a state, or a guess, in a user's file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,10 +14,11 @@ from torchorb.guesses.samples import Samples, clock_factor
 from torchorb.io.arrays import Axis, Contents, read_contents
 from torchorb.io.auto_solutions import is_solution_file, read_solution
 from torchorb.io.channelflow import read_field
+from torchorb.io.column_order import column_order
 from torchorb.io.fitting import (
     Result,
-    modes_of,
     only_fit,
+    own_state,
     real_array,
     samples_from_arrays,
     samples_from_table,
@@ -27,7 +29,6 @@ from torchorb.io.orbit_file import is_orbit_file, read_motion, read_orbit
 from torchorb.io.references import split_reference, split_snapshot
 from torchorb.refinement.orbit import EndRecord, Orbit
 from torchorb.spaces.base import States
-from torchorb.spaces.walls.polynomials import chebyshev_points
 
 _TIME_NAMES = ("t", "time", "times", "s")
 _COORDINATES = ("x", "y", "z", "component")
@@ -69,10 +70,10 @@ def _arranged(
         )
     positions = tuple(axes[i].values for i in spatial_axes)
     if not axes and count:
-        given = [contents.arrays.get(name) for name in "xy"[:count]]
+        given = [contents.arrays.get(name) for name in "xyz"[:count]]
         positions = tuple(
             x.squeeze() if x is not None and x.squeeze().ndim == 1 and name not in keys else None
-            for name, x in zip("xy", given, strict=False)
+            for name, x in zip("xyz", given, strict=False)
         )
     return axes[clock[0]] if clock else None, np.stack(parts, len(clock)), positions
 
@@ -85,6 +86,15 @@ def _series_in(contents: Contents) -> list[str]:
     return ["u"] if "u" in names and contents.table is None else names
 
 
+def _named_components(system: System, contents: Contents) -> list[str]:
+    """The variable of each of the system's names, in any case; none unless it has them all."""
+    try:
+        keys = [contents.find(name) for name in system.names]
+    except InputError:
+        return []
+    return keys if len(set(keys)) == len(keys) else []
+
+
 def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
     (picks, snapshot), space = split_snapshot(picks), system.space()
     if space.resolution and "X" in contents.arrays and "x" not in contents.arrays:
@@ -92,8 +102,7 @@ def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
         contents = replace(contents, arrays=renamed)
     series = _series_in(contents)
     has_x = "x" in contents.arrays and len(space.resolution) == 1
-    if not picks and system.names and set(system.names) <= set(contents.arrays):
-        picks = list(system.names)
+    picks = picks or _named_components(system, contents)
     if not picks and (
         len(series) == 1 if contents.table is None else has_x and len(series) == space.components
     ):
@@ -109,7 +118,7 @@ def _state_in(system: System, contents: Contents, picks: list[str]) -> States:
         return state_from_array(system, values.squeeze(), positions)
     if contents.table is not None:
         try:
-            return state_from_array(system, contents.table)
+            return state_from_array(system, contents.table, ())
         except InputError:
             if min(contents.table.shape) <= space.components + 1 or not space.resolution:
                 raise
@@ -142,6 +151,38 @@ def _leading_columns(system: System, contents: Contents, clocks: list[str]) -> S
     return samples
 
 
+def _ordered_columns(system: System, contents: Contents, clocks: list[str]) -> Samples | None:
+    """An ODE's table whose columns have none of its names, in the order in which they follow f."""
+    table, names = contents.table, list(contents.arrays)
+    if table is None and len(names) == 1:
+        table, names = contents.arrays[names[0]], []
+    space = system.space()
+    if table is None or space.resolution or table.shape[1:] != (space.components + 1,):
+        return None
+    if len(table) <= table.shape[1] or len(clocks) > 1:  # its rows may be the series
+        return None
+    table, own = real_array(table), list(range(table.shape[1]))
+    names = names or [str(column + 1) for column in own]
+    clock = names.index(clocks[0]) if clocks and clocks[0] in names else None
+    order = column_order(system, table, clock)
+    columns = order or [own.pop(clock or 0), *own]
+    samples = samples_from_arrays(system, table[:, columns[0]], table[:, columns[1:]])
+    time, *components = (names[column] for column in columns)
+    reading = f"took column {time} as the time and {', '.join(components)} as the components"
+    if order and order != sorted(order):
+        return replace(samples, remark=f"{reading}, since they follow f in that order")
+    if not order and len(components) > 1:
+        if clock:  # the file is evidently not laid out as the time and then the state
+            raise InputError(
+                f"nothing tells the order of {', '.join(components)}: they are not names of "
+                f"{system.name}'s components, and follow f closely in no order; give it as "
+                f"FILE:{time},{','.join(components)}"
+            )
+        cure = "no order follows f closely, so pick another as FILE:TIME,A,B,... if this is wrong"
+        return replace(samples, remark=f"{reading}; {cure}")
+    return samples
+
+
 def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
     clocks = [name for name in contents.arrays if name.casefold() in _TIME_NAMES]
     named = [name for name in picks if name.casefold() not in _TIME_NAMES] or _series_in(contents)
@@ -155,13 +196,10 @@ def _guess_in(system: System, contents: Contents, picks: list[str]) -> Samples:
         picks = solved
     if len(picks) == 1 and picks[0] in _bvp_solutions(contents):
         picks = [f"{picks[0]}/x", f"{picks[0]}/y"]
-    if (
-        not picks
-        and len(clocks) == 1
-        and system.names
-        and set(system.names) <= set(contents.arrays)
-    ):
-        picks = [*clocks, *system.names]
+    if not picks and len(clocks) == 1 and (components := _named_components(system, contents)):
+        picks = [*clocks, *components]
+    if not picks and (ordered := _ordered_columns(system, contents, clocks)):
+        return ordered
     if not picks and (leading := _leading_columns(system, contents, clocks)):
         return leading
     if not picks and len(clocks) == 1:
@@ -204,38 +242,46 @@ def _auto_contents(table: np.ndarray) -> Contents:
     return Contents({"t": table[:, 0], "u": table[:, 1:]})
 
 
-def _from_file(
-    system: System,
-    path: Path,
-    picks: list[str],
-    take: Callable[[System, Contents, list[str]], Result],
-) -> Result:
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever goes wrong while it is read."""
     try:
         if not path.is_file():
             raise InputError("is a folder, not a file" if path.is_dir() else "no such file")
-        if is_solution_file(path):
-            return take(system, _auto_contents(read_solution(path, picks)), [])
-        readings = read_contents(path)
-        return only_fit({c.reading: partial(take, system, c, picks) for c in readings})
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
+def _from_file(
+    system: System,
+    path: Path,
+    picks: list[str],
+    take: Callable[[System, Contents, list[str]], Result],
+) -> Result:
+    with _reading(path):
+        if path.suffix == ".ff":
+            raise InputError("a Channelflow field is read whole, as one state of a channel flow")
+        if is_solution_file(path):
+            return take(system, _auto_contents(read_solution(path, picks)), [])
+        readings = read_contents(path)
+        return only_fit({c.reading: partial(take, system, c, picks) for c in readings})
+
+
 def read_state(system: System, reference: str) -> States:
     path, picks = split_reference(reference)
-    domain = system.space().domain
-    if len(domain) == 3 and not picks and (u := read_field(path, domain)) is not None:
-        positions = (None, chebyshev_points(u.shape[2]), None)
-        return state_from_array(system, u, positions)
+    if len(domain := system.space().domain) == 3:
+        with _reading(path):
+            if (u := read_field(path, picks, domain)) is not None:
+                return own_state(system, u)
     if not is_orbit_file(path):
         return _from_file(system, path, picks, _state_in)
     if picks not in (["from"], ["to"]):
         raise InputError(f"{path} is an orbit; pick an end as {path}:from or {path}:to")
-    return state_from_array(
-        system, fitting_orbit(system, read_orbit(path)).u[0 if picks == ["from"] else -1]
-    )
+    orbit = fitting_orbit(system, read_orbit(path))
+    return own_state(system, orbit.u[0 if picks == ["from"] else -1])
 
 
 def read_end(reference: str) -> EndRecord | None:
@@ -254,7 +300,7 @@ def read_end(reference: str) -> EndRecord | None:
 def fitting_orbit(system: System, orbit: Orbit) -> Orbit:
     """The orbit itself, once it is known to be finite and of this system's shape."""
     try:
-        modes_of(system, real_array(orbit.u)[:2])
+        own_state(system, real_array(orbit.u)[0])
         if orbit.domain and orbit.walls != system.space().walls:
             raise InputError(f"its walls are not those of {system.name}")
     except InputError as error:

@@ -24,7 +24,8 @@ _COMMENT = re.compile(r"""^["']?\s*(?:#(?![A-Z/0]+[!?]|N/A)|[%!]|//)|\s[#!].*$|\
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[edq]([-+]?\d+)|([-+]\d{3}))?", re.I | re.A)
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|#[A-Z/0]+[!?]?", re.I)
-_LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d")
+# With full-width signs and an accountant's brackets, lest such rows be passed over as titles.
+_LOOKS_NUMERIC = re.compile(r"[-+\uff0d\uff0b]?[.,]?\d|\(\d*[.,]\d+\)$")
 _TIDY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "[": None, "]": None}
     | dict.fromkeys("\ufeff\u200b\x1a")
