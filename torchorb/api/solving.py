@@ -19,7 +19,7 @@ from torchorb.api.inputs import (
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.api.pictures import plot
 from torchorb.api.requests import requests_for
-from torchorb.ends.equilibrium import Equilibrium, prepare_eigenvalues
+from torchorb.ends.equilibrium import Equilibrium, grid_caveat, prepare_eigenvalues
 from torchorb.ends.invariant import InvariantSolution
 from torchorb.equations.base import System
 from torchorb.errors import InputError
@@ -83,7 +83,7 @@ def equilibria(
     system, where = load_system(system), find_device(device)
     settings = Settings(N=N, device=device)
     settings.check(system)
-    given = [read_state(system, state)[1] for state in starts]
+    given = [read_state(system, state) for state in starts]
     request = {"starts": list(map(identify, starts))} if given else {}
     record = run_settings("equilibria", system, settings, guesses=guesses, seed=seed, **request)
     with outputs(progress, settings) as output:
@@ -108,6 +108,19 @@ def _as_begun(request: Request, output: Outputs) -> Request:
     places = (output.run.orbit_path, output.run.checkpoint_path) if output.run else ()
     is_known = any(place(request.former_name).exists() for place in places)
     return replace(request, name=request.former_name) if is_known else request
+
+
+def _warn_of_grid_counts(requests: Sequence[Request], observer: Observer) -> None:
+    """For fields on a line, whose eigenvalues are cheap. One member stands for each sweep."""
+    members = {request.sweep or request.name: request for request in reversed(requests)}
+    ends = {end.label: end for each in members.values() for end in (each.origin, each.destination)}
+    for end in ends.values():
+        if (
+            isinstance(end, Equilibrium)
+            and len(end.resolution) == 1
+            and (caveat := grid_caveat(end))
+        ):
+            observer.note(caveat)
 
 
 def _solve(
@@ -157,6 +170,8 @@ def connect(
         output.open_folder(out, run_settings("connect", system, settings, **described))
         requests = [_as_begun(request, output) for request in requests]
         output.follow(system, settings, [request.name for request in requests])
+        if progress:
+            _warn_of_grid_counts(requests, output.observer)
         orbits = _solve(system, requests, settings, output)
         output.summarise(orbits)
     return orbits

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from torchorb.ends.equilibrium import unstable_in_subspace
+from torchorb.ends.equilibrium import grid_caveat, unstable_in_subspace
 from torchorb.finding.equilibria import Equilibria
 from torchorb.io.run_folder import read_settings
 from torchorb.io.sweep_table import PICTURE, TABLE, SweepTable, sweep_of
@@ -215,10 +215,11 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
     entries, rows = [], []
     for state in found:
         leading = state.eigenvalues[: max(state.unstable_dimension, 10)]
+        unstable = None if grid_caveat(state) else state.unstable_dimension
         entry = {
             "label": state.label,
             "energy": state.energy,
-            "unstable_dimension": state.unstable_dimension,
+            "unstable_dimension": unstable,
         }
         entry["neutral_dimension"] = state.neutral_dimension
         entry |= {
@@ -230,7 +231,7 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
             "label": state.label,
             "energy": f"{state.energy:.6g}",
             "dissipation": f"{seen['dissipation']:.7g}" if "dissipation" in seen else "",
-            "unstable": state.unstable_dimension,
+            "unstable": "?" if unstable is None else unstable,
         }
         if state.system.search_symmetries():
             entry["unstable_in_subspace"] = count = unstable_in_subspace(state)
@@ -258,9 +259,7 @@ def equilibria(found: Equilibria, folder: Path, as_json: bool) -> None:
         return
     _print_table(rows)
     print(
-        f"{found.remark}\nResults are in {folder}"
-        if found
-        else "No equilibrium was found; try more --guesses."
+        found.remark, f"Results are in {folder}" if found else "No equilibrium was found.", sep="\n"
     )
 
 

@@ -9,7 +9,13 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.base import End
-from torchorb.ends.spectrum import DENSE_SIZE, Spectrum, dense_spectra, spectrum
+from torchorb.ends.spectrum import (
+    DENSE_SIZE,
+    Spectrum,
+    dense_spectra,
+    is_unstable_at_grid_scale,
+    spectrum,
+)
 from torchorb.equations.base import FIXED, Free, System, VectorField
 from torchorb.equations.sweeps import common
 from torchorb.runtime.batched import groups, picked
@@ -20,6 +26,8 @@ from torchorb.symmetry.operations import Generators, Operation
 
 LARGE_STATE = 500
 """From this many modes on, a state's fine detail is left to the solve that needs it."""
+_DOUBLINGS = 2  # of the grid for eigenvalues, after which an instability is taken to have no scale
+_UNBOUNDED = 1.8  # a rate that at least follows the wavenumber doubles with each of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +41,8 @@ class Equilibrium:
         energy: mean(u²)/2 of a field, unless the system defines its own; |u|²/2 for an ODE.
         eigenvalues: By falling real part. For a large state, the unstable ones and a few more.
         eigenvectors: Complex states of unit norm, one for each eigenvalue: (count, state...).
-        unstable_dimension: The number of eigenvalues with a positive real part.
+        unstable_dimension: The number of eigenvalues with a positive real part. Where the
+            equation is ill-posed it is that of a grid, and the `remark` of `equilibria` says so.
         neutral_dimension: The number on the imaginary axis, such as the zero of a translation.
     """
 
@@ -112,8 +121,23 @@ class Equilibrium:
     def _reported(self) -> Spectrum:
         return self._spectrum((), self._eigenvalue_resolution or None)
 
+    def _is_rough_on(self, resolution: Resolution) -> bool:
+        found = self._spectrum((), resolution)
+        return is_unstable_at_grid_scale(found, self.system.field(resolution))
+
     @cached_property
     def _eigenvalue_resolution(self) -> Resolution:
+        """The first grid on which the unstable eigenvectors are resolved, if one is affordable."""
+        resolution = self._first_eigenvalue_resolution
+        for _ in range(_DOUBLINGS if resolution else 0):
+            finer = self.system.space(self.system.space(resolution).grown(2))
+            if finer.coordinates().size > DENSE_SIZE or not self._is_rough_on(resolution):
+                break
+            resolution = finer.resolution
+        return resolution
+
+    @cached_property
+    def _first_eigenvalue_resolution(self) -> Resolution:
         """A grid for eigenvectors, which are finer than a uniform state but need fewer digits."""
         space = self.system.space(self.system.space().grown(4 / 3))
         own = finest(space.resolution, self.resolution)
@@ -122,6 +146,26 @@ class Equilibrium:
         while space.resolution < own and space.tail(space.adopt(self)) > 0.03:
             space = space.resized(space.grown(1.2))
         return space.resolution
+
+
+def grid_caveat(state: Equilibrium) -> str:
+    """A sentence if the count of unstable directions is only that of a grid; else nothing."""
+    if not state.resolution or not state._is_rough_on(fine := state._eigenvalue_resolution):
+        return ""
+    name, coarse = state.label or "An end", state._first_eigenvalue_resolution
+    before, after = state._spectrum((), coarse), state._reported()
+    caveat = f"{name} is unstable at the scale of the grid, so its count depends on the grid"
+    if coarse == fine:
+        return f"{caveat}."
+    grids = ["×".join(map(str, each)) for each in (coarse, fine)]
+    caveat += f": {len(before.unstable)} on {grids[0]} points, {len(after.unstable)} on {grids[1]}."
+    rates = before.values[0].real, after.values[0].real
+    if rates[1] < _UNBOUNDED * rates[0]:
+        return caveat
+    return (
+        f"{caveat} The fastest growth rises from {rates[0]:.3g} to {rates[1]:.3g}, so the "
+        "equation is ill-posed there."
+    )
 
 
 def linearise(states: Sequence[Equilibrium], symmetries: Generators) -> None:

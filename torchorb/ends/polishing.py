@@ -13,6 +13,7 @@ from torchorb.equations.truncation import Truncation
 from torchorb.errors import InputError
 from torchorb.runtime.batched import by_groups, per_member, picked
 from torchorb.runtime.devices import CPU
+from torchorb.solvers.fading import has_faded
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States, finest, stacked
 from torchorb.spaces.stabilizers import stabilizers
@@ -23,6 +24,7 @@ _LOST = {1: 0.03, 2: 0.2, 3: 0.2}
 """The share of a state that a first grid may leave out; finer planes are dear."""
 _EXACT_SYMMETRY = 1e-9  # how nearly a state must keep a symmetry to be polished in its subspace
 _UNRESOLVED = 1e-6  # of a member of a sweep; its solve polishes it again on each of its own grids
+_GRID_SCALE = 0.05  # of a state, at the end of its spectrum; even a jump leaves far less there
 _KEPT_DETAIL = 3e-5  # of a given flow, which keeps its dissipation to four decimals
 _NEGLIGIBLE, _MOVED = 1e-3, 0.2  # of a state: lost on the first grid, and moved by polishing there
 
@@ -80,10 +82,17 @@ def _keep_on_planes(system: System, modes: Tensor) -> None:
         modes[..., planes] *= sizes[..., planes] > 1e-14 * sizes.amax(-1, keepdim=True)
 
 
+def is_faded(system: System, state: Resolved) -> bool:
+    """Whether a root is one only because a rate has faded there; see `has_faded`."""
+    field = system.field(state.resolution)
+    return bool(has_faded(field, field.adopt(state)[None, None]))
+
+
 def resolve(system: System, state: Resolved, device: torch.device = CPU) -> States | None:
     """Polish a state on finer and finer grids until its spectrum has decayed; None on failure.
 
-    Large states stop at three digits of decay; a solve polishes its ends again on each grid.
+    Large states stop at three digits of decay; a solve polishes its ends again on each grid. A root
+    whose spectrum has not decayed on the finest grid is one of that grid alone, and is a failure.
     """
     coarsest = system.space()
     largest = coarsest.grown(2)
@@ -103,13 +112,16 @@ def resolve(system: System, state: Resolved, device: torch.device = CPU) -> Stat
                 return None
         state = field.states(x[0, 0])
         _keep_on_planes(system, state.modes)
+        # Where f may have corners, as at an ignition threshold, a plateau may be truly at rest.
+        if system.is_analytic() and is_faded(system, state):
+            return None
         enough = 2e-3 if len(state.modes) >= LARGE_STATE else 1e-11
         # A solve must be able to refine further than its ends.
         is_finest = field.space.grown(3) == field.space.grown(4)
         before, unresolved = unresolved, _unresolved_part(system, field, x) if field.size else 0
         is_rounding = 0.5 * before < unresolved < 1e3 * enough and enough < 1e-9
         if is_finest or unresolved < enough or is_rounding:
-            return state
+            return state if unresolved < _GRID_SCALE else None
         resolution = field.space.grown(1.5)
 
 

@@ -20,6 +20,7 @@ from torchorb.symmetry.operations import Symmetry
 DENSE_SIZE = 768  # coordinates, up to which all eigenvalues are found by a dense solver
 # The largest dense block, the products made at once, and the stable eigenvalues that are kept.
 _LARGEST_SECTOR, _AT_ONCE, _SOME_MORE = 2048, 32, 12
+_ROUGH = 0.1  # of a squared norm; a spike has a third in the finest third, a resolved field none
 _ZERO = 1e-8  # of the leading eigenvalues: the accuracy of a double root
 
 
@@ -82,6 +83,13 @@ class Spectrum:
         """Those of them that do not oscillate: a line of equilibria, or a multiple root."""
         frequencies = abs(self.values[self.centre].imag)
         return self.centre[frequencies <= _ZERO * abs(self.values[:10]).max(initial=0)]
+
+
+def is_unstable_at_grid_scale(found: Spectrum, field: VectorField) -> bool:
+    """Whether an unstable eigenvector lives in the finest third of a field's coordinates."""
+    wavenumbers = field.coordinates.wavenumbers
+    is_fine = wavenumbers > np.quantile(wavenumbers, 2 / 3)
+    return bool(((abs(found.vectors[found.unstable][:, is_fine]) ** 2).sum(1) > _ROUGH).any())
 
 
 def _sectors(field: VectorField, x: Tensor) -> list[Coordinates]:
@@ -194,7 +202,7 @@ def spectrum(field: VectorField, state: Resolved, dense_size: int = DENSE_SIZE) 
     x = field.adopt(state)[None, None]
     if field.size <= dense_size:
         if (found := dense_spectra(field, x)[0]) is None:
-            raise InputError("f has no finite derivative at a state; give a start with --from")
+            raise InputError("f has no finite derivative at a state whose eigenvalues are needed")
         return found
     if sectors := _sectors(field, x):
         parts = [_leading_in(*each) for each in _blocks_in(field, x, sectors)]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, System
+from torchorb.equations.trial_fields import TrialFields
 from torchorb.errors import InputError
 from torchorb.runtime import uploads, usercode
 from torchorb.spaces.base import Resolved, States
@@ -95,6 +96,10 @@ class FieldSystem(System):
                 ) from None
             expanded.append(Symmetry(reflect.tolist(), shift.tolist(), sign.tolist()))
         return expanded
+
+    @abstractmethod
+    def trial_fields(self) -> TrialFields:
+        """The smooth states at which f is examined."""
 
     def commutes(self, space: FieldSpace, g: Symmetry, modes: Tensor) -> bool:
         """Whether g is a symmetry of f, judged at smooth states that a space resolves."""

@@ -1,8 +1,5 @@
 """Numerical trials of a user's PDE: its derivatives and its symmetries."""
 
-import torch
-from torch import Tensor
-
 from torchorb.equations.field_system import FieldSystem
 from torchorb.errors import InputError
 from torchorb.runtime import autodiff, usercode
@@ -11,22 +8,15 @@ from torchorb.spaces.fields import FieldSpace
 from torchorb.symmetry.operations import Symmetry
 
 
-def smooth_states(space: FieldSpace, count: int) -> Tensor:
-    """Random modes so smooth that aliasing cannot hide a symmetry: (count, 1, modes)."""
-    few = space.resized(tuple(10 if is_wall else 8 for is_wall in space.walls))
-    coordinates, generator = few.coordinates(), torch.Generator().manual_seed(0)
-    x = 0.1 * torch.randn(count, 1, coordinates.size, dtype=torch.float64, generator=generator)
-    is_smooth = torch.from_numpy(coordinates.wavenumbers < 2.9 + any(space.walls))
-    return space.adopt(States(coordinates.unpack(x * is_smooth), few.resolution))
-
-
 def check_pde(system: FieldSystem, space: FieldSpace, has_written_derivatives: bool) -> None:
     """`space` must resolve the equation's dependence on position."""
-    field, modes = system.field(space.resolution), smooth_states(space, 3)
+    field, modes = system.field(space.resolution), system.trial_fields().modes(space, 3)
     x, velocity = field.pack(modes), system.rhs(States(modes, space.resolution))
     automatic = autodiff.linearize(field.rhs, x)
     if not velocity.isfinite().all():
-        raise InputError(f"{system.name} gives NaN or infinity on a smooth field")
+        raise InputError(
+            f"{system.name} gives NaN or infinity on smooth fields, whether small or of one sign"
+        )
     usercode.require_differentiable(
         field.rhs, automatic, x, "f" if any(space.walls) else "nonlinear"
     )

@@ -1,24 +1,30 @@
 """Finding equilibria from many starts, distinct up to symmetry."""
 
+from collections import Counter
 from collections.abc import Sequence
-from functools import cmp_to_key
+from functools import cached_property, cmp_to_key
 from itertools import chain
+from typing import cast
 
 import numpy as np
 import torch
 
-from torchorb.ends.equilibrium import Equilibrium, same_up_to_symmetry
-from torchorb.ends.polishing import holding, resolve
+from torchorb.ends.equilibrium import Equilibrium, grid_caveat, same_up_to_symmetry
+from torchorb.ends.polishing import holding, is_faded, resolve
 from torchorb.equations.base import System
+from torchorb.equations.field_system import FieldSystem
 from torchorb.errors import InputError
+from torchorb.finding import completeness
 from torchorb.finding.multistart import MAX_KEPT, Multistart, Root
 from torchorb.finding.screening import starts_in_subspace
 from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
+from torchorb.solvers.fading import has_faded
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States
+from torchorb.spaces.fields import FieldSpace
 
 MAX_GUESSES = 100_000  # beyond this a search would take days, and is refused
 _WORK = 130  # after which no further round begins; some 15 s on one core
@@ -26,13 +32,20 @@ _MOST_EXPLORED = 12  # new roots, from beside which one round starts again
 _MOST_ROUNDS = 12  # a search that still finds roots then says that it is incomplete
 _SURE = 3  # hits on the rarest state
 _QUIET = Progress()
+Named = tuple[str, States]
+"""A state of the user's, with the name of its file or its text."""
 
 
 class Equilibria(list[Equilibrium]):
     """A list that knows how complete it is likely to be."""
 
-    remark = ""
     missing = 0.0
+    _about_search = ""
+
+    @cached_property
+    def remark(self) -> str:
+        """It is put together when it is first read, since it needs the eigenvalues."""
+        return " ".join(filter(None, [self._about_search, *map(grid_caveat, self)]))
 
 
 def _uniform_root(system: System, device: torch.device) -> States | None:
@@ -46,11 +59,20 @@ def _uniform_root(system: System, device: torch.device) -> States | None:
     sizes = 10 ** random.uniform(-4, 4, shape) * random.choice([-1, 1, 1], shape)
     values = torch.tensor(sizes).expand(-1, -1, *field.space.resolution).squeeze(1).contiguous()
     x, is_root = roots_near(field, field.adopt(system.from_physical(values))[:, None], 50, 1e-2)
-    if not is_root.any():
+    if not len(x := x[is_root]) or not len(x := x[~has_faded(field, x)][:, 0]):
         return None
-    x = x[is_root][:, 0]
     x = x * torch.tensor(field.coordinates.wavenumbers == 0, device=device) if is_uniform else x
     return resolve(system, field.states(x[x.norm(dim=1).argmin()]), device)
+
+
+def _stand_in(system: System, zero: States) -> States:
+    """What a search is sized by if it knows no root: zero, unless f is singular there."""
+    field = system.field()
+    x = field.adopt(zero)[None, None]
+    if not isinstance(system, FieldSystem) or field.linearize(x).tangent(x + 1).isfinite().all():
+        return zero
+    modes = system.trial_fields().modes(cast(FieldSpace, field.space), 1)
+    return States(modes[0, 0], field.space.resolution)
 
 
 def _for_instabilities(system: System, base: Resolved) -> System:
@@ -125,9 +147,26 @@ def _by_energy(system: System, states: list[States]) -> list[States]:
     return sorted(states, key=cmp_to_key(compare))  # type: ignore[arg-type]
 
 
-def _refined(multistart: Multistart, known: list[States]) -> list[States]:
-    """The roots beyond those known that survive finer grids."""
-    system, found, rough = multistart.system, list(known), multistart.roots[len(known) :]
+def _place(system: System, state: States, found: list[States]) -> int:
+    """The index of the state's copy in the list, to which it is added if there is none."""
+    for index, known in enumerate(found):
+        if same_up_to_symmetry(system, state, known):
+            return index
+    found.append(state)
+    return len(found) - 1
+
+
+def _refined(
+    multistart: Multistart, known: list[States], seeded: Sequence[Root]
+) -> tuple[list[States], list[int]]:
+    """The known states and the new roots that survive finer grids, with the hits on each.
+
+    `seeded` has the multistart's root for each known state. A root of the first grid alone counts
+    for nothing, and those that turn out to be one state count together.
+    """
+    system, found = multistart.system, list(known)
+    rough = [root for root in multistart.roots if not any(root is each for each in seeded)]
+    hits = Counter({index: root.hits for index, root in enumerate(seeded)})
 
     def refined(root: Root) -> States | None:
         placed = standard_copy(multistart.space, root.state.modes, system.search_symmetries())
@@ -135,11 +174,29 @@ def _refined(multistart: Multistart, known: list[States]) -> list[States]:
         return exact and _standard(system, exact)
 
     is_dear = multistart.space.coordinates().size > CHEAP_SIZE
-    for done, exact in enumerate(on_all_cores(refined, rough, is_dear), 1):
-        if exact is not None and not any(same_up_to_symmetry(system, exact, k) for k in found):
-            found.append(exact)
+    results = zip(on_all_cores(refined, rough, is_dear), rough, strict=True)
+    for done, (exact, root) in enumerate(results, 1):
+        if exact is not None:
+            hits[_place(system, exact, found)] += root.hits
         multistart.progress.stage("equilibria: refining", done, len(rough))
-    return found
+    return found, [hits[index] for index in range(len(found))]
+
+
+def _from_starts(
+    system: System, starts: Sequence[Named], found: list[States], device: torch.device
+) -> list[tuple[str, States | None]]:
+    """Add the roots beside the user's states to `found`.
+
+    The result has the name of each one that adds nothing, and the known state that it leads to.
+    """
+    fruitless: list[tuple[str, States | None]] = []
+    for name, start in starts:
+        exact, count = resolve(system, start, device), len(found)
+        if exact is None or is_faded(system, exact):
+            fruitless.append((name, None))
+        elif (index := _place(system, _standard(system, exact), found)) < count:
+            fruitless.append((name, found[index]))
+    return fruitless
 
 
 def find_equilibria(
@@ -148,7 +205,7 @@ def find_equilibria(
     seed: int = 0,
     device: torch.device = CPU,
     progress: Progress = _QUIET,
-    starts: Sequence[States] = (),
+    starts: Sequence[Named] = (),
 ) -> Equilibria:
     """E0 is the state that Newton's method reaches from zero; the rest follow by rising energy.
 
@@ -156,23 +213,21 @@ def find_equilibria(
     """
     if guesses is not None and not 0 <= guesses <= MAX_GUESSES:
         raise InputError(f"the number of guesses must be from 0 to {MAX_GUESSES}, not {guesses}")
-    system, coarsest = holding(system, starts), system.space()
+    system, coarsest = holding(system, [state for _, state in starts]), system.space()
     zero = States(coarsest.from_physical(torch.zeros(coarsest.shape).double()), coarsest.resolution)
-    trivial = resolve(system, zero, device) or _uniform_root(system, device)
+    trivial = resolve(system, zero, device)
+    if trivial is None or is_faded(system, trivial):
+        trivial = _uniform_root(system, device)
     found, first = [trivial] if trivial else [], int(trivial is not None)
-    for start in starts:
-        if (exact := resolve(system, start, device)) is None:
-            progress.note("Newton's method fails from one of the starting states")
-        elif not any(same_up_to_symmetry(system, exact, known) for known in found):
-            found.append(_standard(system, exact))
-    system = _for_instabilities(holding(system, found), trivial or zero)
+    fruitless = _from_starts(system, starts, found, device)
+    base = trivial or _stand_in(system, zero)
+    system = _for_instabilities(holding(system, found), base)
     for _ in range(3):
         multistart = Multistart(system, device, progress)
-        for state in found:
-            multistart.add(multistart.space.adopt(state), _SURE)
+        seeded = [multistart.add(multistart.space.adopt(state), _SURE) for state in found]
         if guesses != 0:
-            _collect(multistart, trivial or zero, guesses, np.random.default_rng(seed))
-        found = _refined(multistart, found)
+            _collect(multistart, base, guesses, np.random.default_rng(seed))
+        found, hits = _refined(multistart, found, seeded)
         if (finer := holding(system, found)) is system or len(multistart.roots) >= MAX_KEPT:
             break
         system = finer
@@ -180,5 +235,13 @@ def find_equilibria(
     result = Equilibria(
         Equilibrium.at(system, s, f"E{i}") for i, s in enumerate(ordered, 1 - first)
     )
-    result.remark, result.missing = multistart.remark(), multistart.missing
+    labels = {id(state): each.label for state, each in zip(ordered, result, strict=True)}
+    fates = [
+        f"The start {name} leads to {labels[id(state)]}, which was known already."
+        if state
+        else f"The start {name} leads to no equilibrium."
+        for name, state in fruitless
+    ]
+    result._about_search = " ".join([*completeness.remarks(hits, multistart), *fates])
+    result.missing = completeness.missing(hits)
     return result

@@ -1,4 +1,4 @@
-"""Collecting the distinct roots that starts lead to, and judging how many are still missing."""
+"""Collecting the distinct roots that starts lead to, and counting how often each is reached."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from torchorb.finding.starts import Starts
 from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.memory import in_parts
 from torchorb.runtime.progress import Progress
+from torchorb.solvers.fading import has_faded
 from torchorb.solvers.steady import descend, roots_near
 from torchorb.spaces.base import States
 from torchorb.symmetry.operations import Generators
@@ -22,18 +23,21 @@ _BATCH_ENTRIES = 2**23  # Jacobian entries in one batch of starts
 _ENTRIES_PER_CALL = 16_000  # whose arithmetic takes as long as the calls of one batch
 
 
-def _roots_from(field: VectorField, starts: Tensor) -> Tensor:
-    """(batch, 1, size) -> the modes of those that reach a root."""
+def _roots_from(field: VectorField, starts: Tensor) -> tuple[Tensor, int]:
+    """The modes of the roots that (batch, 1, size) starts reach, and the number of faded ones."""
 
-    def reached(some: Sequence[Tensor]) -> list[Tensor]:
+    def reached(some: Sequence[Tensor]) -> list[tuple[Tensor, int]]:
         x = descend(field, torch.stack(list(some)), 60)
         solved, is_root = roots_near(field, x, steps=50, damping=1e-2)
         if field.space.angles and is_root.any():  # a root many turns away has lost digits
             wrapped = field.space.wrapped(field.unpack(solved[is_root]))
             solved, is_root = roots_near(field, field.pack(wrapped))
-        return [field.unpack(solved[is_root])[:, 0].cpu()]
+        roots = solved[is_root]
+        kept = roots[~has_faded(field, roots)] if len(roots) else roots
+        return [(field.unpack(kept)[:, 0].cpu(), len(roots) - len(kept))]
 
-    return torch.cat(in_parts(reached, starts.unbind()))
+    modes, counts = zip(*in_parts(reached, starts.unbind()), strict=True)
+    return torch.cat(modes), sum(counts)
 
 
 @dataclass
@@ -56,25 +60,30 @@ class Multistart:
         self.roots: list[Root] = []
         self.finds: Counter[Generators] = Counter()
         """How many roots were first reached within each subspace."""
+        self.faded = 0
+        """How many starts ended where f has faded to zero, which is not taken for a root."""
         self.starts, self.work = 0, 0.0
         """Work counts batches, each more by its arithmetic; unlike a clock it is repeatable."""
 
-    def add(self, modes: Tensor, hits: int = 1) -> None:
+    def add(self, modes: Tensor, hits: int = 1) -> Root:
+        """Count a root, and return its record. Beyond `MAX_KEPT`, new records are not kept."""
         state, size = States(modes, self.space.resolution), float(self.space.norm(modes))
         alike = [root for root in self.roots if abs(root.size - size) <= 1e-3 * size]
         for root in alike:
             if self.space.norm(root.copies - modes).min() <= 1e-3 * size:
                 root.hits += hits
-                return
+                return root
         for root in alike:
             if same_up_to_symmetry(self.system, state, root.state, 1e-3):
                 root.copies, root.hits = (
                     torch.cat([root.copies[:31], modes[None]]),
                     root.hits + hits,
                 )
-                return
+                return root
+        root = Root(state, size, modes[None], max(hits, 1))
         if len(self.roots) < MAX_KEPT:
-            self.roots.append(Root(state, size, modes[None], max(hits, 1)))
+            self.roots.append(root)
+        return root
 
     def descend_from(self, starts: Starts, hits: int = 1) -> None:
         """Starts that were chosen by what is known already count for no `hits`."""
@@ -91,34 +100,10 @@ class Multistart:
                 batches.append((field, x))
         batches.sort(key=lambda batch: -batch[1].numel())
         results = on_all_cores(lambda batch: _roots_from(*batch), batches)
-        for done, (roots, (field, _)) in enumerate(zip(results, batches, strict=True), 1):
+        for done, ((roots, flat), (field, _)) in enumerate(zip(results, batches, strict=True), 1):
             known = len(self.roots)
+            self.faded += flat
             for modes in roots:
                 self.add(modes, hits)
             self.finds[field.symmetries] += len(self.roots) - known
             self.progress.stage(f"{self.title}: descending", done, len(batches))
-
-    def reached(self, times: int) -> int:
-        return sum(root.hits == times for root in self.roots)
-
-    @property
-    def missing(self) -> float:
-        """Chao's estimate (Scand. J. Stat. 11, 1984); it errs low where basins differ in size."""
-        once, twice = self.reached(1), self.reached(2)
-        return once**2 / (2 * twice) if twice else once * (once + 1) / 2
-
-    def remark(self) -> str:
-        if len(self.roots) >= MAX_KEPT:
-            return f"The list stops at {MAX_KEPT} states; there are more, or a continuum of them."
-        if not self.starts:
-            return "No search was made."
-        if once := self.reached(1):
-            return (
-                f"Probably incomplete: {once} of these came from only one of {self.starts} starts, "
-                f"which suggests about {max(1, round(self.missing))} more. Raise --guesses."
-            )
-        rarest = min((root.hits for root in self.roots), default=0)
-        return (
-            f"Probably complete: each of these came from at least {rarest} of {self.starts} "
-            "starts. A state with a far smaller basin would be missed."
-        ) * bool(rarest)

@@ -8,7 +8,8 @@ from torchorb.equations.base import FIXED, System, VectorField
 from torchorb.finding.multistart import Multistart
 from torchorb.finding.starts import Starts
 from torchorb.runtime.forks import on_all_cores
-from torchorb.solvers.steady import descend, polish, root_error
+from torchorb.solvers.root_error import root_error
+from torchorb.solvers.steady import descend, polish
 from torchorb.spaces.base import Resolution, States
 
 _UNLIKE = 0.02  # relative; states whose outlines differ by less would lead to one root

@@ -13,6 +13,7 @@ from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.batched import Batched, per_member, squared_norm
 from torchorb.solvers.driver import StopRule, run
 from torchorb.solvers.levenberg import Damped, LevenbergMarquardt, Model, Rows
+from torchorb.solvers.root_error import SOLVED, root_error
 from torchorb.solvers.schemes.preconditioners import (
     after_elimination,
     column_squares,
@@ -20,8 +21,6 @@ from torchorb.solvers.schemes.preconditioners import (
     rough_inverse,
 )
 
-SOLVED = 1e-10
-"""A state whose `root_error` is below this is an equilibrium."""
 DENSE_SIZE = 512
 """Up to this many coordinates the preconditioner is the exact inverse."""
 _BESIDE_ELIMINATION = 128  # for one state, iterations cost less than a larger block would
@@ -218,19 +217,6 @@ def polish(
         )
         x[going] = run(problem, method, point.select(going), rule).found.x
     return x
-
-
-def root_error(field: VectorField, x: Tensor, free: Free = FIXED) -> Tensor:
-    """The largest |f_i| at (batch, 1, size) states, over the size that f_i has around them.
-
-    That size is taken where each state is: from the Jacobian and, for a multiple root, from a tenth
-    further out.
-    """
-    rows, columns = field.balance(x, free)
-    f, size = field.rhs(x, free), (x / columns).norm(dim=-1, keepdim=True)
-    around = torch.maximum(size / rows, (field.rhs(1.1 * x, free) - f).abs().nan_to_num(0, 0))
-    error = (f.abs() / around).nan_to_num(0, torch.inf)
-    return error.where(f.isfinite(), torch.inf).amax((1, 2))
 
 
 def _trivial_radii(field: VectorField, x: Tensor, free: Free) -> Tensor:

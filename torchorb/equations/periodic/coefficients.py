@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchorb.equations.pde_checks import smooth_states
 from torchorb.equations.periodic.terms import SampledTerms
+from torchorb.equations.trial_fields import TrialFields
 from torchorb.spaces.fourier.space import FourierSpace
 
 SURVEY_POINTS = {1: 2 * 16381, 2: 2 * 251}
@@ -31,20 +31,20 @@ class Coefficients:
     is_quasilinear: bool
 
 
-def _is_quasilinear(space: FourierSpace, terms: SampledTerms) -> bool:
+def _is_quasilinear(space: FourierSpace, terms: SampledTerms, trial: TrialFields) -> bool:
     """Whether the nonlinear term answers fine waves at rates like the symbol's."""
     if len(space.resolution) > 1:  # a plane has more modes than could be coupled in any case
         return False
     space = space.resized((2048,))
-    terms, modes = replace(terms, layout=space.layout), smooth_states(space, 1)
+    terms, modes = replace(terms, layout=space.layout), trial.modes(space, 1)
     wave = 1e-7 * space.wave(space.highest[0] // 2)
     change = space.norm(terms.nonlinear(modes + wave) - terms.nonlinear(modes))
     return bool(change > 0.05 * space.norm(terms.symbol * wave))
 
 
-def survey(space: FourierSpace, terms: SampledTerms) -> Coefficients:
+def survey(space: FourierSpace, terms: SampledTerms, trial: TrialFields) -> Coefficients:
     """Look at the nonlinear term in a space with `SURVEY_POINTS`."""
-    modes, shells = smooth_states(space, 1), space.layout.shells
+    modes, shells = trial.modes(space, 1), space.layout.shells
     rates, image = terms.symbol.abs().numpy(), terms.nonlinear(modes)
 
     def mismatch(shift: float, axis: int) -> np.ndarray:
@@ -65,5 +65,5 @@ def survey(space: FourierSpace, terms: SampledTerms) -> Coefficients:
         tuple(np.flatnonzero(~effects.any(axis=1)).tolist()),
         min(int(shells[effect > 0].max(initial=0)), widest),
         min(int(shells[is_strong].max(initial=0)), widest // 4),
-        _is_quasilinear(space, terms),
+        _is_quasilinear(space, terms, trial),
     )

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, Values, VectorField, inherited, remembered
 from torchorb.equations.field_system import FieldSystem, Number, Symmetries
-from torchorb.equations.pde_checks import check_pde, smooth_states
+from torchorb.equations.pde_checks import check_pde
 from torchorb.equations.periodic.coefficients import SURVEY_POINTS, Coefficients, survey
 from torchorb.equations.periodic.complex_fields import ComplexFormulas
 from torchorb.equations.periodic.field import FourierField, Scales
 from torchorb.equations.periodic.terms import Formulas, SampledTerms
+from torchorb.equations.trial_fields import TrialFields, trial_fields
 from torchorb.errors import InputError
 from torchorb.runtime import usercode
 from torchorb.runtime.batched import per_member
@@ -134,9 +135,14 @@ class PDE(FieldSystem):
         )  # fmt: skip
 
     @inherited
+    def trial_fields(self) -> TrialFields:
+        space = self._space((16,) * self.dimensions)
+        return trial_fields(space, self._terms(space.resolution).nonlinear)
+
+    @inherited
     def _coefficients(self) -> Coefficients:
         space = self._space((SURVEY_POINTS[self.dimensions],) * self.dimensions)
-        return survey(space, self._terms(space.resolution))
+        return survey(space, self._terms(space.resolution), self.trial_fields())
 
     @inherited
     def active_number(self) -> int:
@@ -164,9 +170,8 @@ class PDE(FieldSystem):
         space = self._space(self._at_least((fft_size(needed),) * self.dimensions))
         space = replace(space, translation_axes=self._coefficients().invariant_axes)
         trial = self._space((32,) * self.dimensions)
-        return self._with_symmetries(
-            space, trial, smooth_states(trial, 2) if self.components > 1 else torch.zeros(0)
-        )
+        modes = self.trial_fields().modes(trial, 2) if self.components > 1 else torch.zeros(0)
+        return self._with_symmetries(space, trial, modes)
 
     def audit_space(self, resolution: Resolution) -> FourierSpace:
         """Over twice as fine, and no multiple of the given grid, which would alias alike."""

@@ -70,13 +70,18 @@ class WallField(GridField):
         rows = torch.tensor((probes == np.unique(probes)[:, None]) * signs, device=self.device)
         return (autodiff.jacobian_rows(self.rhs, x, rows)[:, 0, 0] * rows).sum(0).cpu().numpy()
 
-    def stiff_diagonal(self) -> np.ndarray:
-        """Of A at the background; or beside it, if f is singular or has no diffusion there."""
+    def stiff_diagonal(self, trial: Callable[[], Tensor]) -> np.ndarray:
+        """Of A at the background; or beside it, if f is singular or has no diffusion there.
+
+        `trial` gives the modes of a state at which f is known to be finite.
+        """
         x = torch.zeros(1, 1, self.size, dtype=torch.float64, device=self.device)
         diagonal = self._diagonal_at(x)
         if not (np.isfinite(diagonal).all() and diagonal[-1] < -abs(diagonal[0])):
             x[..., : self.space.components] = 0.1
             diagonal = self._diagonal_at(x)
+        if not np.isfinite(diagonal).all():
+            diagonal = self._diagonal_at(self.pack(trial()))
         return np.nan_to_num(diagonal)
 
     @cached_property

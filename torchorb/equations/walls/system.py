@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Free, Values, inherited, remembered
 from torchorb.equations.field_system import FieldSystem, Number, Symmetries
-from torchorb.equations.pde_checks import check_pde, smooth_states
+from torchorb.equations.pde_checks import check_pde
+from torchorb.equations.trial_fields import TrialFields, trial_fields
 from torchorb.equations.walls.conditions import Requirement, Walls, by_component
 from torchorb.equations.walls.field import WallField
 from torchorb.equations.walls.terms import WallFormulas, WallTerms
@@ -145,6 +146,11 @@ class BoundedPDE(FieldSystem):
         )
 
     @inherited
+    def trial_fields(self) -> TrialFields:
+        terms = self._terms((_TRIAL_POINTS,) * self.dimensions, band=0)
+        return trial_fields(terms.space, terms.f)
+
+    @inherited
     def _bands(self) -> tuple[int, int]:
         """The highest degree in f of a smooth state, and the highest that matters from the start.
 
@@ -155,7 +161,7 @@ class BoundedPDE(FieldSystem):
             self._terms(space.resolution, band=0),
             self._space((_TRIAL_POINTS,) * self.dimensions),
         )
-        modes = space.adopt(States(smooth_states(few, 1), few.resolution))
+        modes = space.adopt(States(self.trial_fields().modes(few, 1), few.resolution))
         f = terms.f(modes)
         shells = (space.layout.orders * (2 - np.array(space.walls))).max(1)
         sizes, rounding = np.zeros((2, shells.max() + 1))
@@ -180,7 +186,7 @@ class BoundedPDE(FieldSystem):
             if (
                 key := f"rates {self.parameters} {space.resolution} {symmetries}"
             ) not in self._facts:
-                self._facts[key] = field.stiff_diagonal()
+                self._facts[key] = field.stiff_diagonal(lambda: self.trial_fields().modes(space, 1))
             return self._facts[key]
 
         terms = self._terms(space.resolution, device)
@@ -213,7 +219,7 @@ class BoundedPDE(FieldSystem):
     def _first_space(self) -> WallSpace:
         trial = self._space((2 * _TRIAL_POINTS,) * self.dimensions)
         few = self._space((_TRIAL_POINTS,) * self.dimensions)
-        modes = trial.adopt(States(smooth_states(few, 2), few.resolution))
+        modes = trial.adopt(States(self.trial_fields().modes(few, 2), few.resolution))
         is_invariant = trial.is_channel and self.commutes(trial, trial.step(0, math.sqrt(2)), modes)
         # An amplified mode needs room for its harmonics, and a half wave takes π / 2 points.
         least = self._given(self._points) or (24 if self.dimensions == 1 else 12)

@@ -11,6 +11,9 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+_LARGEST_LIFT = (
+    100  # times the smallest one; beyond it, as between nearly insulating walls, terms are added
+)
 Condition = tuple[float, ...]
 """The weights of u and of its outward derivatives, on [-1, 1]."""
 Conditions = tuple[tuple[Condition, ...], tuple[Condition, ...]]
@@ -100,10 +103,18 @@ def condition_rows(conditions: Conditions, count: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def lifts(conditions: Conditions) -> np.ndarray:
-    """For each condition, a short series that gives it the value one and the others zero."""
+    """For each condition, a short series that gives it the value one and the others zero.
+
+    The degree is the least that serves. So where a uniform field meets the conditions, it is the
+    lift, and a temperature or a concentration does not change its sign inside.
+    """
     every = [weights for at_wall in conditions for weights in at_wall]
     count = len(every) + max(map(len, every)) - 1
-    return np.linalg.pinv(condition_rows(conditions, count)).T
+    rows = condition_rows(conditions, count)
+    unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    least = [np.linalg.svd(unit_rows[:, :n])[1][-1] for n in range(len(every), count + 1)]
+    terms = len(every) + int(np.argmax(np.array(least) >= least[-1] / _LARGEST_LIFT))
+    return np.pad(np.linalg.pinv(rows[:, :terms]).T, ((0, 0), (0, count - terms)))
 
 
 class Span(NamedTuple):
