@@ -8,6 +8,7 @@ from couette_steps import couette_steps
 import torchorb
 from torchorb.ends.spectrum import spectrum
 from torchorb.equations.channel import field as channel_field
+from torchorb.equations.frames import MovingFrame
 from torchorb.io.channelflow import write_field
 from torchorb.io.states import read_state
 from torchorb.spaces.base import States
@@ -158,6 +159,14 @@ def test_elimination_is_exact_about_a_flow_that_is_uniform_in_x(couette):
     block = field.jacobian(x, field.size)[0, 0, :count, :count] + others.feedback[0, 0]
     assert image[count:].abs().max() < 1e-5 < others.feedback.abs().max()
     assert (image[:count] - block @ lead[0, 0]).abs().max() < 1e-5
+
+
+def test_elimination_moves_with_the_frame(couette):
+    field, count = couette.field(SMALL, couette.search_symmetries()[:1]), 30
+    x = smooth(field, 1, 1) * torch.tensor(field.coordinates.orders[:, 0] == 0)
+    frame, v = MovingFrame(field, x.new_tensor([[0.1]])), random(1, 1, field.size - count)
+    image = frame.linearize(x).tangent(torch.nn.functional.pad(v, (count, 0)))[..., count:]
+    assert (frame.elimination(x, count).inverse.tangent(image) - v).abs().max() < 1e-4
 
 
 def test_blocks_of_the_elimination_are_linear_in_the_unknowns(couette, monkeypatch):

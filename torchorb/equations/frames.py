@@ -1,7 +1,7 @@
 """An equation seen from a frame that moves along its continuous symmetries."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Protocol, Self, cast
 
 import numpy as np
 import torch
@@ -45,6 +45,12 @@ def drift_rates(field: VectorField, x: Tensor, free: Free = FIXED) -> Tensor:
 def drift(field: VectorField, x: Tensor, free: Free = FIXED) -> Tensor:
     """The part of f that only translates the states: (..., size)."""
     return _combined(drift_rates(field, x, free), group_tangents(field, x))
+
+
+class _Eliminating(Protocol):
+    """A field that `eliminates`, and can do so in a frame with (batch, axes) turns per time."""
+
+    def elimination(self, x: Tensor, count: int, free: Free, turns: Tensor) -> Elimination: ...
 
 
 class MovingFrame(VectorField):
@@ -104,8 +110,9 @@ class MovingFrame(VectorField):
         return blocks - tangents.mT @ (_duals(tangents) @ blocks)
 
     def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination:
-        """That of the field at rest, which preconditions well only while the frame is slow."""
-        return self._at_rest.elimination(x, count, free)
+        """The frame carries fine scales along as fast as the flow does, so it must be included."""
+        turns = self._turns_at(x, free).mean(1).nan_to_num(0, 0, 0)
+        return cast(_Eliminating, self._at_rest).elimination(x, count, free, turns)
 
     def rates(self, x: Tensor, free: Free = FIXED) -> Tensor:
         return self._at_rest.rates(x, free)

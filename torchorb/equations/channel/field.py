@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchorb.equations.base import FIXED, Elimination, Free
 from torchorb.equations.channel.elimination import eliminate, probes_for, ranks_in
+from torchorb.equations.frames import group_tangents
 from torchorb.equations.grid_field import GridField, shapes_of
 from torchorb.runtime.autodiff import Linearization
 from torchorb.runtime.memory import points_per_pass
@@ -180,11 +181,14 @@ class ChannelField(GridField):
         result.diagonal(dim1=-2, dim2=-1).add_(self.rates(x, free)[..., :count])
         return result
 
-    def elimination(self, x: Tensor, count: int, free: Free = FIXED) -> Elimination:
+    def elimination(
+        self, x: Tensor, count: int, free: Free = FIXED, turns: Tensor | None = None
+    ) -> Elimination:
         """About the mean over x and time, which advects most, streamwise wavenumbers do not mix.
 
         Only so many coordinates of each are kept together. The finer ones see the mean over z as
-        well, about which no wavenumbers mix.
+        well, about which no wavenumbers mix. Nor does a moving frame mix them, whose `turns` per
+        time along the free axes are (batch, axes).
         """
         cell, (along_x, _, along_z) = self._cell(self.size), self.coordinates.orders.T
         is_fine = ranks_in(along_x) >= max(_WIDEST_GROUP, np.bincount(along_x[:count]).max())
@@ -200,6 +204,9 @@ class ChannelField(GridField):
                 totals = self._totals(cell, state, self._parameters_at(free, index))
                 advected = torch.cat([_advected(cell, cell.values(part), totals) for part in parts])
                 images[index, : len(advected)] += advected * chosen
+            if turns is not None:
+                tangents = torch.cat([group_tangents(self, part) for part in parts]) * chosen
+                images[:, : len(tangents)] -= torch.einsum("ba,pas->bps", turns, tangents)
         return eliminate(images, groups, count)
 
     @property
