@@ -1,7 +1,7 @@
 """The functions that find waves and cycles."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ from torchorb.api.inputs import (
 from torchorb.api.outputs import Folder, Outputs, outputs, run_settings
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.nearness import is_same
-from torchorb.ends.wave import Wave
 from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.cycles.loops import loop_through
@@ -35,25 +34,39 @@ from torchorb.runtime.devices import find_device
 from torchorb.runtime.threads import frugal
 from torchorb.spaces.base import States
 
+Motions = TypeVar("Motions", Waves, Cycles)
+
 
 def _require_counts(guesses: int | None, seed: int) -> None:
     if seed < 0 or not 0 <= (guesses or 0) <= MAX_GUESSES:
         raise InputError(f"the seed must not be negative, and guesses from 0 to {MAX_GUESSES}")
 
 
-def _save(found: Sequence[Wave | Cycle], output: Outputs, kind: str) -> None:
+def _resumed_and_saved(
+    system: System, search: Callable[[], Motions], output: Outputs, kind: str
+) -> Motions:
+    """Do what the run folder, if any, lacks of a search, of its files and of its picture."""
     if not output.run:
-        return
-    from torchorb.report.canvas import save
-    from torchorb.report.motion_figures import motions_figure
+        return search()
 
+    def with_spectra() -> Motions:
+        found = search()
+        for done, end in enumerate(found, 1):
+            end.splitting()
+            output.observer.stage(f"{kind}: stability", done, len(found))
+        return found
+
+    found = output.resumed(system, with_spectra)
     record_equilibria(output.run, found, any(output.run.path.glob("*.nc")), f"{kind}.json")
-    for done, end in enumerate(found, 1):
+    for end in found:
         if not (path := output.run.orbit_path(end.label)).exists():
             write_motion(end, path)
-        output.observer.stage(f"{kind}: saving", done, len(found))
-    if found:
-        save(motions_figure(found), output.run.path / f"{kind}.png")
+    if found and not (path := output.run.path / f"{kind}.png").exists():
+        from torchorb.report.canvas import save
+        from torchorb.report.motion_figures import motions_figure
+
+        save(motions_figure(found), path)
+    return found
 
 
 @frugal
@@ -75,7 +88,8 @@ def waves(
         starts: States of your own, which are polished first. With `guesses=0` no more is done.
         seed: The seed of the random guesses.
         device: "auto", "cpu", "cuda" or "cuda:INDEX".
-        out: A run folder for the results. By default nothing is written.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
         progress: Whether to show progress bars and notes.
 
     Returns:
@@ -86,17 +100,19 @@ def waves(
     system, settings = load_system(system), Settings(device=device)
     if not system.space().translation_axes:
         raise InputError(f"{system.name} has no translation or phase along which a wave could move")
-    given = [read_state(system, state)[1] for state in starts]
+    given = [read_state(system, state) for state in starts]
     request = {"guesses": guesses, "seed": seed, "starts": list(map(identify, starts))}
     with outputs(progress, settings) as output:
         output.open_folder(out, run_settings("waves", system, settings, **request))
         inputs = Inputs(system, find_device(device), output.observer)
-        known = inputs.landmarks if guesses != 0 else []
-        found = find_waves(
-            inputs.system, known, guesses, given, seed, inputs.device, output.observer
-        )
-        _save(found, output, "waves")
-    return found
+
+        def search() -> Waves:
+            known = inputs.landmarks if guesses != 0 else []
+            return find_waves(
+                inputs.system, known, guesses, given, seed, inputs.device, output.observer
+            )
+
+        return _resumed_and_saved(system, search, output, "waves")
 
 
 def _loop_from(system: System, samples: Any, level: float | None) -> tuple[Cycle, float | None]:
@@ -116,6 +132,18 @@ def _loop_from(system: System, samples: Any, level: float | None) -> tuple[Cycle
         raise InputError("a cycle's guess must not be a single state")
     level = system.level(States(modes[0], space.resolution)) if level is None else level
     return loop_through(system, times, States(modes, space.resolution), operation, DEGREE), level
+
+
+def _cycles_from(inputs: Inputs, laps: Sequence[Any], level: float | None) -> Cycles:
+    """The distinct cycles that the user's laps lead to."""
+    distinct: list[Cycle] = []
+    loops, levels = zip(*(_loop_from(inputs.system, each, level) for each in laps), strict=True)
+    for number, cycle in enumerate(cycles_near(loops, levels, inputs.device), 1):
+        if cycle is None:
+            inputs.observer.note(f"guess {number} leads to no cycle")
+        elif not any(is_same(cycle, other, 1e-4) for other in distinct):
+            distinct.append(cycle)
+    return labelled(distinct)
 
 
 @frugal
@@ -147,7 +175,8 @@ def cycles(
         level: The value of the system's first integral; by default that of the guess.
         seed: The seed of the random guesses.
         device: "auto", "cpu", "cuda" or "cuda:INDEX".
-        out: A run folder for the results. By default nothing is written.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
         progress: Whether to show progress bars and notes.
 
     Returns:
@@ -170,21 +199,16 @@ def cycles(
     with outputs(progress, settings) as output:
         inputs = Inputs(system, find_device(device), output.observer)
         samples, within = [inputs.guess(each) for each in given], inputs.symmetries(symmetries)
+        around = inputs.ends(starts) if starts and not given else []
         output.open_folder(out, run_settings("cycles", system, settings, **request))
-        if given:
-            distinct: list[Cycle] = []
-            loops, levels = zip(*(_loop_from(system, each, level) for each in samples), strict=True)
-            for number, cycle in enumerate(cycles_near(loops, levels, inputs.device), 1):
-                if cycle is None:
-                    output.observer.note(f"guess {number} leads to no cycle")
-                elif not any(is_same(cycle, other, 1e-4) for other in distinct):
-                    distinct.append(cycle)
-            found = labelled(distinct)
-        else:
-            known = inputs.ends(starts) if starts else inputs.landmarks
-            found = find_cycles(
+
+        def search() -> Cycles:
+            if given:
+                return _cycles_from(inputs, samples, level)
+            known = around or inputs.landmarks
+            return find_cycles(
                 inputs.system, known, max_period, guesses, within, level, seed, inputs.device,
                 output.observer,
             )  # fmt: skip
-        _save(found, output, "cycles")
-    return found
+
+        return _resumed_and_saved(system, search, output, "cycles")

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from torchorb.equations.base import System
+from torchorb.io.job_results import JobResults
 from torchorb.io.orbit_file import read_orbits
 from torchorb.io.run_folder import RunFolder, open_run
 from torchorb.io.saver import Saver
@@ -17,11 +18,13 @@ from torchorb.refinement.orbit import Orbit
 from torchorb.refinement.settings import Settings
 from torchorb.report.crowds import CROWD, FEW
 from torchorb.runtime.devices import describe_device
+from torchorb.runtime.resuming import keeping
 
 if TYPE_CHECKING:
     from torchorb.report.progress import Bars
 
 Folder = str | os.PathLike[str]
+Found = TypeVar("Found")
 
 
 def run_settings(
@@ -55,6 +58,27 @@ class Outputs:
         if out is not None:
             self.run = self._stack.enter_context(open_run(Path(out), settings))
             self._run_settings = settings
+
+    def resumed(self, system: System, search: Callable[[], Found]) -> Found:
+        """Do a search for states, as far as the run folder, if any, does not hold it already."""
+        if not self.run:
+            return search()
+        results = JobResults(self.run.path / "progress", system, self.observer)
+        if (whole := results.key("the whole search", None)) in results:
+            self.observer.note(
+                f"this search is already finished; kept the results in {self.run.path}"
+            )
+            return cast(Found, results[whole])
+        if len(results):
+            self.observer.note(f"resuming, with {len(results)} finished jobs")
+        try:
+            with keeping(results):
+                found = search()
+        except BaseException:
+            results.flush()
+            raise
+        results.conclude(whole, found)
+        return found
 
     def log(
         self, system: System, settings: Settings, crowded: bool = False, members: Sequence[str] = ()

@@ -25,6 +25,7 @@ from torchorb.equations.base import System
 from torchorb.errors import InputError
 from torchorb.finding.equilibria import Equilibria, find_equilibria
 from torchorb.io.orbit_file import write_equilibrium
+from torchorb.io.run_folder import RunFolder
 from torchorb.io.search_journal import FolderJournal, record_equilibria
 from torchorb.refinement.observer import Observer
 from torchorb.refinement.orbit import Orbit
@@ -50,6 +51,20 @@ def _require_at_least(least: int, **counts: int | None) -> None:
             raise InputError(f"{name.replace('_', ' ')} must be at least {least}, not {count}")
 
 
+def _save_equilibria(found: Equilibria, run: RunFolder) -> None:
+    """Write the files and the pictures that the folder lacks."""
+    record_equilibria(run, found, any(run.path.glob("E*.nc")))
+    for state in found:
+        if not (path := run.orbit_path(state.label)).exists():
+            write_equilibrium(state, path)
+    has_vectors = any(state.unstable_dimension for state in found)
+    pictures = ["equilibria.png", "eigenvectors.png"] if has_vectors else ["equilibria.png"]
+    if found and not all((run.path / name).exists() for name in pictures):
+        from torchorb.report.equilibrium_figures import draw_equilibria
+
+        draw_equilibria(found, run.path)
+
+
 @frugal
 def equilibria(
     system: SystemOrName,
@@ -71,13 +86,14 @@ def equilibria(
         N: The least number of grid points along each spatial axis.
         starts: States of your own, which are polished first. With `guesses=0` no more is done.
         device: "auto", "cpu", "cuda" or "cuda:INDEX".
-        out: A run folder for the results. By default nothing is written.
+        out: A run folder for the results. The same call with the same folder resumes. By default
+            nothing is written.
         progress: Whether to show progress bars and notes.
 
     Returns:
         A list of `Equilibrium`: E0 is the trivial state, and the rest follow by rising energy. The
-        list's `remark` says how complete it is likely to be, and `missing` estimates how many
-        states were not found.
+        list's `remark` says how complete it is likely to be, and names the `starts` that added
+        nothing. Its `missing` estimates how many states were not found.
     """
     _require_at_least(0, seed=seed)
     system, where = load_system(system), find_device(device)
@@ -89,17 +105,16 @@ def equilibria(
     with outputs(progress, settings) as output:
         output.open_folder(out, record)
         system = system.starting_at(settings.resolution(system) or system.space().resolution)
-        found = find_equilibria(system, guesses, seed, where, output.observer, given)
-        if output.run:
-            prepare_eigenvalues(found, output.observer)
-            record_equilibria(output.run, found, any(output.run.path.glob("E*.nc")))
-            for state in found:
-                if not (path := output.run.orbit_path(state.label)).exists():
-                    write_equilibrium(state, path)
-        if output.run and found:
-            from torchorb.report.equilibrium_figures import draw_equilibria
 
-            draw_equilibria(found, output.run.path)
+        def search() -> Equilibria:
+            found = find_equilibria(system, guesses, seed, where, output.observer, given)
+            if output.run:
+                prepare_eigenvalues(found, output.observer)
+            return found
+
+        found = output.resumed(system, search)
+        if output.run:
+            _save_equilibria(found, output.run)
     return found
 
 

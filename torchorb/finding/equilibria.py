@@ -19,8 +19,8 @@ from torchorb.finding.multistart import MAX_KEPT, Multistart, Root
 from torchorb.finding.screening import starts_in_subspace
 from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
 from torchorb.runtime.devices import CPU
-from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
+from torchorb.runtime.resuming import resumable
 from torchorb.solvers.fading import has_faded
 from torchorb.solvers.steady import roots_near
 from torchorb.spaces.base import Resolved, States
@@ -174,7 +174,7 @@ def _refined(
         return exact and _standard(system, exact)
 
     is_dear = multistart.space.coordinates().size > CHEAP_SIZE
-    results = zip(on_all_cores(refined, rough, is_dear), rough, strict=True)
+    results = zip(resumable("equilibria: refining", refined, rough, is_dear), rough, strict=True)
     for done, (exact, root) in enumerate(results, 1):
         if exact is not None:
             hits[_place(system, exact, found)] += root.hits
@@ -190,9 +190,15 @@ def _from_starts(
     The result has the name of each one that adds nothing, and the known state that it leads to.
     """
     fruitless: list[tuple[str, States | None]] = []
-    for name, start in starts:
-        exact, count = resolve(system, start, device), len(found)
-        if exact is None or is_faded(system, exact):
+
+    def polished(start: States) -> States | None:
+        exact = resolve(system, start, device)
+        return None if exact is None or is_faded(system, exact) else exact
+
+    roots = resumable("equilibria: polishing", polished, [state for _, state in starts], False)
+    for (name, _), exact in zip(starts, roots, strict=True):
+        count = len(found)
+        if exact is None:
             fruitless.append((name, None))
         elif (index := _place(system, _standard(system, exact), found)) < count:
             fruitless.append((name, found[index]))

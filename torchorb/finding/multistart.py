@@ -10,9 +10,9 @@ from torch import Tensor
 from torchorb.ends.equilibrium import same_up_to_symmetry
 from torchorb.equations.base import System, VectorField
 from torchorb.finding.starts import Starts
-from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.memory import in_parts
 from torchorb.runtime.progress import Progress
+from torchorb.runtime.resuming import resumable
 from torchorb.solvers.fading import has_faded
 from torchorb.solvers.steady import descend, roots_near
 from torchorb.spaces.base import States
@@ -99,7 +99,7 @@ class Multistart:
                 self.work += 1 + len(x) * field.size * members[0].numel() / _ENTRIES_PER_CALL
                 batches.append((field, x))
         batches.sort(key=lambda batch: -batch[1].numel())
-        results = on_all_cores(lambda batch: _roots_from(*batch), batches)
+        results = resumable(f"{self.title}: descending", lambda batch: _roots_from(*batch), batches)
         for done, ((roots, flat), (field, _)) in enumerate(zip(results, batches, strict=True), 1):
             known = len(self.roots)
             self.faded += flat

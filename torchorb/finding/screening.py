@@ -7,7 +7,7 @@ from torch import Tensor
 from torchorb.equations.base import FIXED, System, VectorField
 from torchorb.finding.multistart import Multistart
 from torchorb.finding.starts import Starts
-from torchorb.runtime.forks import on_all_cores
+from torchorb.runtime.resuming import resumable
 from torchorb.solvers.root_error import root_error
 from torchorb.solvers.steady import descend, polish
 from torchorb.spaces.base import Resolution, States
@@ -35,9 +35,10 @@ def screened(
 
     batches = x.split(_BATCH)
     results: list[tuple[Tensor, Tensor]] = []
-    for result in on_all_cores(descended, batches) if len(x) else ():
+    title = f"{multistart.title}: screening"
+    for result in resumable(title, descended, batches) if len(x) else ():
         results += zip(*result, strict=True)
-        multistart.progress.stage(f"{multistart.title}: screening", len(results), len(x))
+        multistart.progress.stage(title, len(results), len(x))
     kept: list[tuple[States, float]] = []
     outlines: list[Tensor] = []
     for y, error in sorted(results, key=lambda pair: pair[1]):

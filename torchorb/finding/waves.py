@@ -19,8 +19,8 @@ from torchorb.finding.recurrences import pace, starts_beside, wander
 from torchorb.finding.screening import screened, screening_grid
 from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, Starts, standard_copy
 from torchorb.runtime.devices import CPU
-from torchorb.runtime.forks import on_all_cores
 from torchorb.runtime.progress import Progress
+from torchorb.runtime.resuming import resumable
 from torchorb.solvers.steady import SOLVED
 from torchorb.spaces.base import States
 from torchorb.symmetry.groups import closure
@@ -88,12 +88,12 @@ def find_waves(
     system: System,
     equilibria: Sequence[Equilibrium],
     guesses: int | None = None,
-    starts: Sequence[States] = (),
+    starts: Sequence[tuple[str, States]] = (),
     seed: int = 0,
     device: torch.device = CPU,
     progress: Progress = Progress(),  # noqa: B008
 ) -> Waves:
-    """By rising energy, and distinct up to symmetry."""
+    """By rising energy, and distinct up to symmetry. Each of the `starts` has a name."""
     if not system.space().translation_axes:
         return Waves()
     is_cheap, random = system.field().size <= CHEAP_SIZE, np.random.default_rng(seed)
@@ -117,17 +117,18 @@ def find_waves(
         wave = wave_near(system, root.state, device)
         return _standard(wave).shape if wave and any(wave.turns) else None
 
-    given = [Root(state, 0.0, state.modes, 3) for state in starts]
+    given = [Root(state, 0.0, state.modes, 3) for _, state in starts]
     rough = [*given, *multistart.roots[known:], *(Root(g, 0.0, g.modes) for g in ghosts)]
     found: list[Wave] = []
-    hits = []
-    for root, shape in zip(rough, on_all_cores(refined, rough), strict=True):
-        if shape is None and any(root is each for each in given):
-            progress.note("one of the starting states leads to no wave")
+    hits, fates = [], []
+    names = {id(root): name for root, (name, _) in zip(given, starts, strict=True)}
+    for root, shape in zip(rough, resumable("waves: refining", refined, rough), strict=True):
         wave = wave_at(system, shape) if shape else None
         if wave and not any(is_same(wave, w, 1e-4 + wave.error + w.error) for w in found):
             found.append(wave)
             hits.append(root.hits)
+        elif name := names.get(id(root)):
+            fates.append(f"The start {name} leads to {'a known' if wave else 'no'} wave.")
         progress.stage("waves: refining", len(found), 0)
     found.sort(key=lambda wave: (float(f"{wave.energy:.7e}"), abs(wave.speed), wave.frequency))
     result = Waves(replace(wave, label=f"W{i}") for i, wave in enumerate(found, 1))
@@ -136,4 +137,5 @@ def find_waves(
         if 1 in hits
         else "A wave with a far smaller basin would be missed."
     )
+    result.remark = " ".join([result.remark, *fates])
     return result

@@ -28,8 +28,9 @@ from torchorb.meshes.curves import Curves
 from torchorb.refinement.cycles import cycles_near
 from torchorb.runtime.batched import groups, picked
 from torchorb.runtime.devices import CPU
-from torchorb.runtime.forks import on_all_cores, usable_cores
+from torchorb.runtime.forks import usable_cores
 from torchorb.runtime.progress import Progress
+from torchorb.runtime.resuming import resumable
 from torchorb.solvers.driver import StopRule
 from torchorb.symmetry.groups import subgroups
 from torchorb.symmetry.operations import Generators, Operation
@@ -129,7 +130,7 @@ class _Search:
         # One batch for a GPU, and a share for each core of a CPU.
         size = math.ceil(len(new) / usable_cores()) or 1
         shares = [new[first : first + size] for first in range(0, len(new), size)]
-        refined = on_all_cores(partial(_refined, self.level, self.device), shares)
+        refined = resumable("cycles: refining", partial(_refined, self.level, self.device), shares)
         for loop, parts in zip(new, chain.from_iterable(refined), strict=True):
             number = None
             if parts is not None:
@@ -160,7 +161,8 @@ class _Search:
         while ensemble := waiting[done:most]:
             self.progress.stage("cycles: following trajectories", done, len(waiting))
             x, signs = zip(*ensemble, strict=True)
-            fates = fates_of(field, torch.stack(x), x[0].new_tensor(signs), size)
+            job = field, torch.stack(x), x[0].new_tensor(signs), size
+            (fates,) = resumable("cycles: following", lambda each: fates_of(*each), [job])
             done += len(ensemble)
             chaotic = {sense for sense, fate in zip(signs, fates, strict=True) if fate.is_wandering}
             is_calm, senses = is_calm and not chaotic, [s for s in senses if s not in chaotic]
@@ -199,7 +201,9 @@ class _Search:
                 size, group = _BATCH if self.device == CPU else len(rows), picked(loops, rows)
                 batches += [(field, group[i : i + size]) for i in range(0, len(group), size)]
         rough = []
-        results = on_all_cores(lambda batch: _screened(batch[0], self.level, batch[1]), batches)
+        results = resumable(
+            "cycles: closing loops", lambda b: _screened(b[0], self.level, b[1]), batches
+        )
         for done, found in enumerate(results, 1):
             rough += [Cycle(system=self.system, curve=c, operation=g) for c, g in found]
             self.progress.stage("cycles: closing loops", done, len(batches))
