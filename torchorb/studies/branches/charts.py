@@ -20,6 +20,7 @@ from torchorb.spaces.base import Space
 
 _FITTING_STEPS = 8  # of the search for the shifts that bring two orbits nearest
 _SHORT_CUT = 3e-3  # of the extent; a longer tail slips round its cycle when the period changes
+_CORE_CUT = 0.1  # of the extent; nearer to its end than this, a curve is in its tail
 _AT_REST = 1e-8  # of the fastest of flow and translations: a slower one has no direction
 _SAME_END = 1e-6  # of the extent
 _CLOCK_RANGE = 2.0  # the logarithm of a stretch of time that counts like a parameter's whole range
@@ -170,20 +171,27 @@ class CoreChart(Chart):
     """For truncated orbits, whose tails slip along their ends as a period or a speed changes.
 
     So w is a Gaussian over the core, the base has short tails, and curves are compared at equal
-    times, across the base's flow and its translations.
+    times, across the base's flow and its translations. The core is all that lies clear of both
+    ends: at a fold two orbits differ in phase only, which may show in no shorter part of them.
     """
 
     taper: Tensor
     """w at each node."""
+    outwards: Tensor
+    """Each node's time from the middle of the core, over half the core's duration."""
 
     @classmethod
     def near(cls, point: Point, space: Space, ranges: Tensor) -> Self:
         base, route = shortened(point.curve, point.route, _SHORT_CUT, point.width)
         size, weights = _size_and_weights(base, space)
-        taper = (-((base.mesh.times() / (2 * point.width)) ** 2)).exp()
+        first, last = shortened(base, route, _CORE_CUT, point.width)[0].mesh.times()[0, [0, -1]]
+        half = max(float(last - first) / 2, 2 * point.width)
+        outwards = (base.mesh.times() - (first + last) / 2) / half
+        taper = (-(outwards**2)).exp()
         taper[:, [0, -1]] = 0  # the plane then ignores whatever a solve adds to the tails
         taper /= (taper * weights).sum() * size**2
-        return cls(Point(route, base, point.width), space, ranges, size, weights * taper, taper)
+        point = Point(route, base, point.width)
+        return cls(point, space, ranges, size, weights * taper, taper, outwards)
 
     def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
         base, route = self.base, self.point.route
@@ -203,7 +211,7 @@ class CoreChart(Chart):
     def moved(self, offset: Curves) -> Curves:
         """All of the core moves, and the tails stay."""
         base = self.base
-        shares = (-((base.mesh.times() / (4 * self.point.width)) ** 4)).exp()[..., None]
+        shares = (-((self.outwards / 2) ** 4)).exp()[..., None]
         modes = base.modes + shares * offset.modes
         return replace(base, modes=modes, values=base.values + offset.values)
 
