@@ -64,6 +64,10 @@ class Chart(ABC):
     def zero(self) -> Curves:
         return replace(self.base, modes=0 * self.base.modes, values=0 * self.ranges[None])
 
+    def magnified(self, gain: float) -> Self:
+        """With changes of the states counting so many times more, if they need to."""
+        return self
+
     def length(self, offset: Curves) -> float:
         shape = (self.space.norm(offset.modes) ** 2 * self.weights).sum()
         return math.sqrt(shape + (offset.values / self.ranges).square().sum())
@@ -192,6 +196,9 @@ class CoreChart(Chart):
         taper /= (taper * weights).sum() * size**2
         point = Point(route, base, point.width)
         return cls(point, space, ranges, size, weights * taper, taper, outwards)
+
+    def magnified(self, gain: float) -> Self:
+        return replace(self, weights=gain**2 * self.weights, taper=gain**2 * self.taper)
 
     def offsets(self, curves: Sequence[Curves]) -> list[Curves]:
         base, route = self.base, self.point.route

@@ -16,6 +16,7 @@ from torchorb.studies.branches.corrector import Corrector
 from torchorb.studies.branches.geometry import Geometry
 
 _SAME = 0.02  # of an orbit's size: a branch that comes this near its first orbit has closed
+_MOST_GAIN = 100.0  # a first change that is smaller still may be the noise of the tails
 
 
 class Step(NamedTuple):
@@ -78,6 +79,20 @@ class Path:
     def share_at(self, step: int) -> float:
         return self.share(self.steps[step].point.curve.values[0, 0].item())
 
+    @cached_property
+    def _gain(self) -> float:
+        """That which makes a truncated orbit's first change count like that of the parameter.
+
+        Such an orbit moves mostly along its ends, which a chart leaves out. Without a gain, a fold
+        would be a sharp corner.
+        """
+        if len(self) < 2 or not self.steps[0].point.route.is_truncated:
+            return 1.0
+        chart = self.corrector.chart(self.steps[0].point, self.scales)
+        (offset,) = chart.offsets([self.steps[1].point.curve])
+        in_states = chart.length(replace(offset, values=0 * offset.values))
+        return float(np.clip(abs(self.share_at(1)) / max(in_states, 1e-300), 1, _MOST_GAIN))
+
     def arc(self, first: int, base: int, last: int) -> Arc:
         """Through the steps from `first` to `last`, on the grids of one of them.
 
@@ -89,7 +104,7 @@ class Path:
             change = (self.steps[1].point.curve.values - self.steps[0].point.curve.values)[0].abs()
             ranges = ranges.maximum(change * abs(self.span) / change[0])
         ranges[0] = abs(self.span)
-        chart = self.corrector.chart(self.steps[base].point, ranges)
+        chart = self.corrector.chart(self.steps[base].point, ranges).magnified(self._gain)
         curves = [step.point.curve for step in self.steps[first : last + 1]]
         return Arc.through(chart, curves, base - first)
 
