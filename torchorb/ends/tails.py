@@ -17,13 +17,15 @@ from torchorb.ends.planes import within_planes
 from torchorb.ends.routes import Route
 from torchorb.ends.wave import Wave
 from torchorb.meshes.base import Tails
-from torchorb.meshes.curves import Curves
-from torchorb.meshes.edges import filled_to_ladder, longest_element
+from torchorb.meshes.curves import Curves, as_real
+from torchorb.meshes.edges import filled_to_ladder, longest_element, split_each
 from torchorb.meshes.elements import DEGREE, ElementMesh
 from torchorb.runtime.batched import by_groups, picked
 from torchorb.spaces.base import Space, stacked
 
 _MOST_NEW = 1500  # elements that one lengthening of a tail adds
+_LAP_SLACK = 100  # an element errs by far less than its last term, and a solve refines it further
+_MOST_PARTS = 4  # into which an element of a lap is divided
 _MOST_DECAYS = 4  # over one element, which then holds the decay to 5e-6 of what is left of it
 
 
@@ -76,8 +78,25 @@ def _last_laps(depths: np.ndarray, periods: np.ndarray) -> np.ndarray:
     return lap[:, :-1]
 
 
+def _holding_cycles(
+    lap: np.ndarray, ends: Sequence[InvariantSolution], sense: int, errors: np.ndarray
+) -> np.ndarray:
+    """With elements divided where they cannot hold the cycles themselves to relative errors.
+
+    A curve may reach a strongly attracting cycle within its last lap, and so miss its sharp parts.
+    """
+    edges, periods = np.pad(lap, ((0, 0), (1, 0))), np.array([[end.period] for end in ends])
+    mesh = ElementMesh(torch.from_numpy(np.minimum(edges, periods)))
+    x = as_real(states_at(ends, sense * mesh.times()).modes)
+    extents = (x - x[:, :1]).norm(dim=2).amax(1, keepdim=True)
+    excess = (mesh.last_terms(x, 1) / extents).numpy() / (_LAP_SLACK * errors[:, None])
+    parts = np.ceil(excess ** (1 / DEGREE)).clip(1, _MOST_PARTS).astype(int)
+    return split_each(edges, parts * np.isfinite(lap))[:, 1:]
+
+
 def _new_distances(
     ends: Sequence[InvariantSolution],
+    sense: int,
     depths: np.ndarray,
     durations: np.ndarray,
     longest: np.ndarray,
@@ -87,14 +106,14 @@ def _new_distances(
     """Those of the new edges beyond one end of each curve, and how far they reach.
 
     A cycle's tail grows by whole laps, which repeat the elements of the last one, since those are
-    already adapted to it.
+    mostly adapted to it already.
     """
     if not ends[0].period:
         waves = cast(Sequence[Wave], ends)
         longest = np.minimum(longest, _elements_for(waves, space, errors))
         return _doubling(depths[:, -2], longest, durations), durations
     periods = np.array([end.period for end in ends])
-    lap = _last_laps(depths, periods)
+    lap = _holding_cycles(_last_laps(depths, periods), ends, sense, errors)
     counts = np.minimum(np.ceil(durations / periods), -(-_MOST_NEW // np.isfinite(lap).sum(1)))
     numbers = np.arange(counts.max())
     starts = np.where(numbers < counts[:, None], numbers * periods[:, None], np.inf)
@@ -139,7 +158,7 @@ def lengthened(
         outermost = edges[:, -side, None]
         depths = abs(edges - outermost)[:, ::sense]
         distances, reaches = _new_distances(
-            ends[side], depths, durations[:, side], longest[:, side], space, errors
+            ends[side], sense, depths, durations[:, side], longest[:, side], space, errors
         )
         parts.append(np.where(np.isfinite(distances), outermost + sense * distances, np.inf))
         pairs = zip(ends[side], (sense * reaches).tolist(), strict=True)

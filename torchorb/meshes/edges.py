@@ -31,14 +31,14 @@ def cut_of(times: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 def split(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """Divide each element of one mesh into so many equal parts."""
-    return _split_each(edges[None], parts[None])[0]
+    return split_each(edges[None], parts[None])[0]
 
 
 def _last_edges(edges: np.ndarray, back: int = 0) -> np.ndarray:
     return edges[np.arange(len(edges)), np.isfinite(edges).sum(1) - 1 - back]
 
 
-def _split_each(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
+def split_each(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """The padding has zero parts."""
     members, elements = np.nonzero(parts)
     counts, totals = parts[members, elements], parts.sum(1)
@@ -58,7 +58,7 @@ def filled_to_ladder(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
     counts = exists.sum(1, keepdims=True)
     ranks = np.where(exists, -errors, np.inf).argsort(1, kind="stable").argsort(1)
     each, extra = np.divmod(on_ladder(counts) - counts, counts)
-    return _split_each(edges, (1 + each + (ranks < extra)) * exists)
+    return split_each(edges, (1 + each + (ranks < extra)) * exists)
 
 
 def longest_element(tails: Tails) -> np.ndarray:
@@ -182,7 +182,7 @@ def adapted(
     for member, times in corners.items():
         crossed = np.searchsorted(edges[member], times).clip(1, parts.shape[1]) - 1
         parts[member, crossed] = np.minimum(parts[member, crossed], 2)
-    missing, finer = _missing_times(shortfall, tails, targets), _split_each(edges, parts)
+    missing, finer = _missing_times(shortfall, tails, targets), split_each(edges, parts)
     members, spare = np.nonzero(mergeable(edges, excess, degree) & ~missing.any(1, keepdims=True))
     finer[members, parts.cumsum(1)[members, spare - 1]] = np.inf
     finer = _lengthened(_through_corners(np.sort(finer), corners), missing, tails, longest)

@@ -48,7 +48,7 @@ class ElementMesh(Mesh):
             x = path(mesh.times()[0])
             ranges = x.amax(0) - x.amin(0)
             scaled = x / ranges.clamp_min(1e-9 * float(ranges.max()) + 1e-300)
-            errors = mesh._last_terms(scaled[None], 2)[0].nan_to_num().numpy()
+            errors = mesh.last_terms(scaled[None], 2)[0].nan_to_num().numpy()
             if errors.max() < _FITTING_ERROR or len(edges) > most:
                 break
             edges = edging.split(edges, 1 + (errors > max(_FITTING_ERROR, 0.1 * errors.max())))
@@ -127,7 +127,7 @@ class ElementMesh(Mesh):
         weights = (self.lengths[..., None] * rule.weights).flatten(1)
         return Trace(self._times_of(rule).flatten(1), *self._evaluated(x, rule), weights)
 
-    def _last_terms(self, x: Tensor, count: int) -> Tensor:
+    def last_terms(self, x: Tensor, count: int) -> Tensor:
         """The size of the last Legendre terms in each element: (batch, elements)."""
         series = gauss_rule(self.degree, x.device).series[-count:]
         return (series @ self.by_element(x)).flatten(2).norm(dim=2)
@@ -140,7 +140,7 @@ class ElementMesh(Mesh):
         high = residual - (low / roots) @ ((low * roots).T @ residual)
         # Stiff rows turn a small error into a large residual, which the last term then bounds.
         integrated = self.lengths.to(residual.device) * high.norm(dim=-1).amax(2) / 4
-        cells = integrated.minimum(self._last_terms(profile.nodes, 1)) / profile.extent[:, None]
+        cells = integrated.minimum(self.last_terms(profile.nodes, 1)) / profile.extent[:, None]
         if in_defect:
             whole, unmatched = (
                 profile.defect_of(part.flatten(1, 2)).view(part.shape[:3]).amax(2)

@@ -12,8 +12,10 @@ from torch.nn.functional import pad
 from torchorb.linalg.cg import conjugate_gradients
 from torchorb.refinement.estimates.soft_directions import applied, orthonormal
 from torchorb.refinement.phases import has_exact_steps
+from torchorb.runtime.autodiff import Linearization
 from torchorb.solvers.boundaries.free import elements_of
 from torchorb.solvers.iterate import Iterate
+from torchorb.solvers.levenberg import Model
 from torchorb.solvers.problem import CurveProblem
 from torchorb.solvers.schemes.elements import SMOOTH_TERMS
 
@@ -29,10 +31,22 @@ def are_transversal(problem: CurveProblem, point: Iterate, masks: Tensor, allowe
     Power iteration finds the smooth forcings that least squares leaves alone, in the coordinates
     that the (batch, size) masks keep.
     """
-    if has_exact_steps(problem):  # the search for necks has factored it already
-        model, maps = problem.undamped(point)
-    else:
-        model, maps = problem.linear(point, torch.full_like(point.cost, _DAMPING))
+    crosses = torch.zeros_like(point.cost, dtype=torch.bool)
+    if has_exact_steps(problem):
+        # The search for necks has factored this model. Any step that undoes a forcing proves the
+        # point, but where the model is singular, as at a fold, its inverse may find none.
+        crosses = _undoes_forcings(*problem.undamped(point), masks, allowed)
+    if len(rows := (~crosses).nonzero()[:, 0]):  # host read
+        own = point if len(rows) == len(point) else point.select(rows)
+        damped = problem.linear(own, torch.full_like(own.cost, _DAMPING))
+        crosses[rows] = _undoes_forcings(*damped, masks[rows], allowed)
+    return crosses
+
+
+def _undoes_forcings(
+    model: Model, maps: Linearization | None, masks: Tensor, allowed: int
+) -> Tensor:
+    point = model.point
     assert maps is not None and point.end_residual is not None
     mesh, count = elements_of(point), point.residual[0].numel()
     low, width = mesh.rule.modal[:, :SMOOTH_TERMS], count + point.end_residual.shape[1]
