@@ -32,6 +32,8 @@ class Model:
     """Whether p is solved for when the model is whole."""
     least_flaw: float = 3e-9
     """Thirty times the floor; on a line of equilibria, an end may be off by the tolerance."""
+    unstable: tuple[int, int] | None = None
+    """The unstable dimensions of the ends, where both are hyperbolic."""
 
 
 def _sech(t: np.ndarray) -> np.ndarray:
@@ -61,14 +63,17 @@ def _wall(x: Tensor, flaw: float) -> Tensor:
 
 
 MODELS = {
-    "front, speed free": Model(_nagumo, _front, SPEED, is_free=True),
-    "front, speed given": Model(_nagumo, _front, SPEED),
+    "front, speed free": Model(_nagumo, _front, SPEED, is_free=True, unstable=(1, 1)),
+    "front, speed given": Model(_nagumo, _front, SPEED, unstable=(1, 1)),
     "conservative loop": Model(
         lambda x, y, p, flaw: (y, x - 2 * x**3 - flaw * y),
         lambda t: (_sech(t), -_sech(t) * np.tanh(t)),
+        unstable=(1, 1),
     ),
     "saddle to node": Model(
-        lambda x, y, p, flaw: (y, -5 / 6**0.5 * y - x * (1 - x) * _wall(x, flaw)), _fisher
+        lambda x, y, p, flaw: (y, -5 / 6**0.5 * y - x * (1 - x) * _wall(x, flaw)),
+        _fisher,
+        unstable=(1, 0),
     ),
     "line of equilibria": Model(
         lambda x, y, p, flaw: (y, -2 * x * y - flaw * y),
@@ -82,7 +87,7 @@ MODELS = {
 ON_FIELDS = ("front, speed free", "front, speed given", "saddle to node")
 
 
-class _Disguise:
+class Disguise:
     """State = units * (rotation @ shear(model's state) + offset), and a clock that varies with it.
 
     Beyond the model's two components come passive ones, which spiral or are stiff.
@@ -118,10 +123,14 @@ class _Disguise:
             u = self.inward(state)
             own = torch.stack(model.f(u[..., 0], u[..., 1], p, flaw), dim=-1)
             velocity = torch.cat([own, u[..., 2:] @ self.passive.T], dim=-1)
-            velocity = velocity + (u.cos() * velocity) @ self.shear.T
-            return self.units * (velocity @ self.rotation.T) * self.clock(u)[..., None]
+            return self.rate(u, velocity)
 
         return disguised
+
+    def rate(self, u: Tensor, velocity: Tensor) -> Tensor:
+        """That of the disguised state, from the model's state and velocity."""
+        velocity = velocity + (u.cos() * velocity) @ self.shear.T
+        return self.units * (velocity @ self.rotation.T) * self.clock(u)[..., None]
 
 
 @dataclass(frozen=True)
@@ -129,11 +138,13 @@ class Case:
     name: str
     flaw: float
     system: Any
-    member: torchorb.Member
+    member: torchorb.Member | Callable[[], torchorb.Member]
+    """A function, where finding the ends is part of the trial."""
     settings: torchorb.Settings
     parameter: float
     exact: Callable[[np.ndarray, Any], np.ndarray]
     """Times and an orbit, for its grid -> the states of the unbroken model's orbit."""
+    unstable: tuple[int, int] | None = None
 
     def true_error(self, orbit: torchorb.Orbit) -> float:
         """The largest distance from the exact orbit after the best shift, over the extent."""
@@ -161,7 +172,8 @@ class Case:
         return max(best.fun / extent, abs(orbit.parameters["p"] - self.parameter) / scale)
 
 
-def _disguised_orbit(model: Model, disguise: _Disguise) -> Callable[[np.ndarray], np.ndarray]:
+def model_time(model: Model, disguise: Disguise) -> Callable[[np.ndarray], np.ndarray]:
+    """The model's own time along its orbit, from that of the disguised system."""
     ripple = disguise.ripple[:2].numpy()
 
     def rate(_: float, phase: np.ndarray) -> np.ndarray:
@@ -171,8 +183,14 @@ def _disguised_orbit(model: Model, disguise: _Disguise) -> Callable[[np.ndarray]
     span = 1e13 / disguise.pace
     before, after = (solve_ivp(rate, (0, end), [0.0], **options).sol for end in (-span, span))
 
+    return lambda t: np.where(t < 0, before(t.clip(-span, 0)), after(t.clip(0, span)))[0]
+
+
+def disguised_orbit(model: Model, disguise: Disguise) -> Callable[[np.ndarray], np.ndarray]:
+    own_time = model_time(model, disguise)
+
     def exact(times: np.ndarray) -> np.ndarray:
-        phases = np.where(times < 0, before(times.clip(-span, 0)), after(times.clip(0, span)))[0]
+        phases = own_time(times)
         passive = np.zeros((len(phases), disguise.size - 2))
         return disguise.outward(
             torch.tensor(np.column_stack([*model.orbit(phases), passive]))
@@ -223,9 +241,9 @@ def generate(seed: int) -> Case:
     if is_field:
         system, exact = _on_a_field(model, flaw, start, random)
     else:
-        disguise = _Disguise(random, random.integers(4))
+        disguise = Disguise(random, random.integers(4))
         system = torchorb.ODE(disguise.f(model, flaw), disguise.size, {"p": start})
-        orbit = _disguised_orbit(model, disguise)
+        orbit = disguised_orbit(model, disguise)
 
         def exact(times: np.ndarray, _: Any) -> np.ndarray:
             return orbit(times)
@@ -246,5 +264,12 @@ def generate(seed: int) -> Case:
     settings = torchorb.Settings(tol=float(tol), free=("p",) * model.is_free, device="cpu")
     member = torchorb.Member(*ends, guess=guess)
     return Case(
-        name + ", on a field" * is_field, flaw, system, member, settings, model.parameter, exact
+        name + ", on a field" * is_field,
+        flaw,
+        system,
+        member,
+        settings,
+        model.parameter,
+        exact,
+        model.unstable,
     )

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from generated import generate
+from generated import Case, generate
+from generated_ends import generate_with_other_ends
 
 import torchorb
 
 LIMIT_SECONDS = 90
+MIXED = 10_000
 UNMEASURABLE = 1e-11
 """The exact orbits are known no better than this, so smaller errors are not compared."""
 
@@ -29,6 +31,14 @@ class Trial:
     estimate: float
     truth: float
     seconds: float
+    is_miscounted: bool = False
+    """Whether a converged orbit's unstable dimensions are wrong."""
+
+    @property
+    def is_close(self) -> bool:
+        """A truncated orbit's estimate counts the gap to its ends too, and may be far larger."""
+        highest = np.inf if "between" in self.model else 10
+        return self.truth < UNMEASURABLE or 0.3 < self.estimate / self.truth < highest
 
     @property
     def is_false_success(self) -> bool:
@@ -36,18 +46,25 @@ class Trial:
         return is_claimed and (self.flaw != 0 or self.truth > 10 * max(self.estimate, UNMEASURABLE))
 
 
+def case_of(seed: int) -> Case:
+    """From `MIXED` on, half of the seeds have moving ends or a conserved total."""
+    return generate_with_other_ends(seed) if seed >= MIXED and seed % 2 else generate(seed)
+
+
 def try_one(seed: int) -> Trial:
-    case, start = generate(seed), time.perf_counter()
+    start = time.perf_counter()
+    case = case_of(seed)
     try:
-        (orbit,) = torchorb.connect(case.system, case.member, case.settings)
+        member = case.member() if callable(case.member) else case.member
+        (orbit,) = torchorb.connect(case.system, member, case.settings)
     except torchorb.InputError as error:
         return Trial(seed, case.name, case.flaw, f"refused: {error}", False, np.nan, np.nan, 0.0)
     seconds, check = time.perf_counter() - start, torchorb.verify(orbit, tol=case.settings.tol)
     truth = case.true_error(orbit) if orbit.converged or check.converged else np.nan
     estimate = orbit.error if orbit.converged else check.error
-    return Trial(
-        seed, case.name, case.flaw, str(orbit.status), check.converged, estimate, truth, seconds
-    )
+    is_miscounted = orbit.converged and case.unstable not in (None, orbit.unstable_dimensions)
+    figures = check.converged, estimate, truth, seconds, is_miscounted
+    return Trial(seed, case.name, case.flaw, str(orbit.status), *figures)
 
 
 class _OutOfTime(BaseException):
@@ -64,7 +81,7 @@ def try_in_time(seed: int) -> Trial:
     try:
         return try_one(seed)
     except _OutOfTime:
-        case = generate(seed)
+        case = case_of(seed)
         return Trial(
             seed, case.name, case.flaw, "out of time", False, np.nan, np.nan, LIMIT_SECONDS
         )
@@ -84,6 +101,7 @@ def _row(model: str, trials: list[Trial]) -> str:
         "{:.2g}, {:.2g}, {:.2g}".format(*np.quantile(ratios, [0, 0.5, 1])),
         len(broken),
         sum(t.is_false_success for t in trials),
+        sum(t.is_miscounted for t in trials),
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -91,7 +109,7 @@ def _row(model: str, trials: list[Trial]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=MIXED, help="the first seed")
     parser.add_argument("--workers", type=int, default=2)
     arguments, trials = parser.parse_args(), []
     seeds = range(arguments.first, arguments.first + arguments.count)
@@ -100,15 +118,14 @@ def main() -> None:
     ) as pool:
         for trial in pool.map(try_in_time, seeds):
             trials.append(trial)
-            is_close = not trial.truth > UNMEASURABLE or 0.1 < trial.estimate / trial.truth < 10
-            is_found = trial.status == "converged" and trial.verified and is_close
-            if trial.is_false_success or not (is_found or trial.flaw):
+            is_found = trial.status == "converged" and trial.verified and trial.is_close
+            if trial.is_false_success or trial.is_miscounted or not (is_found or trial.flaw):
                 print(trial, flush=True)
     print(
         "| model | whole | not found | not verified | estimate / error: least, median, most | ",
         end="",
     )
-    print("broken | false successes |\n|---|---|---|---|---|---|---|")
+    print("broken | false successes | wrong counts |\n|---|---|---|---|---|---|---|---|")
     for model in sorted({trial.model for trial in trials}):
         print(_row(model, [trial for trial in trials if trial.model == model]))
     print(_row("all", trials))

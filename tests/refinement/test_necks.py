@@ -122,3 +122,11 @@ def test_a_curve_between_cycles_that_recovers_too_early_is_refused():
     guess = np.c_[dip.early(1), np.cos(2 * TIMES), np.sin(2 * TIMES)]
     orbit = solve(system, *ends, guess=(TIMES, guess))
     assert orbit.defect < 1e-6 and not orbit.converged
+
+
+@pytest.mark.parametrize("rate", [60, 200])
+def test_a_stall_at_a_neck_is_named(rate):
+    dip = Dip(rate, 0.5, 1)
+    system = ODE(lambda u: torch.stack(dip.f(*u.unbind(-1)), -1), 3, names=["prey", "z", "p"])
+    orbit = solve(system, *dip.ends, guess=(TIMES, dip.early(1)))
+    assert orbit.status == "under-resolved" and "neck" in orbit.advice and "prey" in orbit.advice

@@ -9,7 +9,7 @@ from cases import NAGUMO, duffing, second_order, solve
 from generated import generate
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from trust import UNMEASURABLE, try_one
+from trust import try_one
 
 import torchorb
 from torchorb import ODE, PDE, Status, Symmetry
@@ -29,10 +29,9 @@ def stacked(*components):
 
 def assert_sound(seed):
     trial = try_one(seed)
-    assert not trial.is_false_success
+    assert not trial.is_false_success and not trial.is_miscounted
     if not trial.flaw:
-        assert trial.status == "converged" and trial.verified
-        assert trial.truth < UNMEASURABLE or 0.3 < trial.estimate / trial.truth < 10
+        assert trial.status == "converged" and trial.verified and trial.is_close
 
 
 @pytest.mark.parametrize("seed", [0, 2, 5, 7, 8, 10, 11])
@@ -41,7 +40,7 @@ def test_generated_systems(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [6, *range(12, 62)])
+@pytest.mark.parametrize("seed", [6, *range(12, 62), *range(10_003, 10_017, 2)])
 def test_more_generated_systems(seed):
     assert_sound(seed)
 

@@ -219,3 +219,24 @@ def test_ks_cycles_example(tmp_path, monkeypatch):
     for orbit in orbits:
         later = ks_steps(orbit.at(times), 3.0, 2 * np.pi, 0.1212)
         assert later == pytest.approx(orbit.at(times + 3), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_branch_of_orbits_to_a_cycle_passes_its_tangency():
+    """The forced Duffing oscillator's manifolds touch at a forcing of 0.188739, by integration."""
+
+    def f(u, gamma):
+        x, v, phase = u.unbind(-1)
+        force = x - x**3 - v / 4 + gamma * phase.cos()
+        return torch.stack([v, force, torch.ones_like(phase)], dim=-1)
+
+    def with_response(t, x=0.0, v=0.0):
+        return t, np.c_[x - np.cos(t) / 8, v + np.sin(t) / 8, t]
+
+    system, s = torchorb.ODE(f, 3, {"gamma": 0.25}, angles=[2]), np.linspace(-15, 15, 301)
+    (cycle,) = torchorb.cycles(system, guess=with_response(np.linspace(0, 2 * np.pi, 41)))
+    loop = with_response(s + 0.77, 2**0.5 / np.cosh(s), -(2**0.5) * np.tanh(s) / np.cosh(s))
+    (start,) = torchorb.connect(system, torchorb.Member(cycle, cycle, guess=loop))
+    branch = torchorb.continue_orbit(start, "gamma", 0.15, max_steps=8)
+    (fold,) = branch.events
+    assert fold.kind == "fold" and fold.parameters["gamma"] == pytest.approx(0.188739, abs=1e-6)

@@ -1,5 +1,7 @@
 """ODE orbits with no guess, and the structure that an ODE may declare."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -140,3 +142,30 @@ def test_a_loop_is_found_beside_parameters_at_which_its_saddle_is_stable():
     rest = [0, -0.07, 0, 0, -0.017, 0.49]
     orbit = solve(torchorb.ODE(laser, 6, {"a": 4.22}), rest, rest, free="a")
     assert orbit.converged and orbit.parameters["a"] == pytest.approx(4.2594231, abs=1e-6)
+
+
+def test_orbits_at_other_values_of_a_free_parameter_are_named(capsys):
+    """Nagumo's front with the speed (p - 1)² + 0.3, which is right at p = 0.7686 and 1.2314."""
+
+    def f(u, p):
+        v, w = u.unbind(-1)
+        return torch.stack([w, ((p - 1) ** 2 + 0.3) * w - v * (1 - v) * (v - 0.25)], dim=-1)
+
+    system, member = torchorb.ODE(f, 2, {"p": 1.02}), torchorb.Member([0, 0], [1, 0])
+    (orbit,) = torchorb.connect(system, member, torchorb.Settings(free="p"), progress=True)
+    assert orbit.parameters["p"] == pytest.approx(1 + (0.5**1.5 - 0.3) ** 0.5, abs=1e-7)
+    assert re.search(r"another orbit (near|converged at) p = 0\.7[67]", capsys.readouterr().err)
+
+
+@pytest.mark.slow
+def test_the_nearer_pulse_is_found_though_the_first_shots_lead_to_the_farther(capsys):
+    """FitzHugh and Nagumo's pulses have the speeds 0.4898015 and 0.108241, by shooting."""
+
+    def f(u, c):
+        v, d, w = u.unbind(-1)
+        return torch.stack([d, c * d + v * (v - 0.15) * (v - 1) + w, 5e-4 * (v - 2 * w) / c], -1)
+
+    system, member = torchorb.ODE(f, 3, {"c": 0.37}), torchorb.Member([0] * 3, [0] * 3)
+    (orbit,) = torchorb.connect(system, member, torchorb.Settings(free="c"), progress=True)
+    assert orbit.parameters["c"] == pytest.approx(0.4898015, abs=1e-6)
+    assert "another orbit converged at c = 0.108241" in capsys.readouterr().err

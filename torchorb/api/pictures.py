@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchorb.api.stored import OrbitOrFile, load_orbit
+from torchorb.api.stored import OrbitOrFile, load_orbit, plot_state
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.wave import Wave
 from torchorb.errors import InputError
 from torchorb.io.branch_files import read_events
 from torchorb.io.run_folder import RunFolder, read_json, read_settings
+from torchorb.io.state_file import is_state_file, read_stored_state
 from torchorb.io.sweep_table import PICTURE, sweep_of
 from torchorb.refinement.orbit import Orbit
 from torchorb.report.crowds import CROWD
@@ -59,7 +60,7 @@ def plot(
     """Draw an orbit or a run folder into picture files.
 
     Args:
-        target: An `Orbit`, its file, or a run folder.
+        target: An `Orbit` or its file, the file of a state, or a run folder.
         out: The folder for the pictures; by default they go beside the target.
         orbits: Whether to draw each orbit of a run, beside its network, branch or sweep. Those
             of a sweep of over 100 members are never drawn.
@@ -70,6 +71,8 @@ def plot(
     from torchorb.report.canvas import save
     from torchorb.report.orbit_figures import draw_orbit
 
+    if not isinstance(target, Orbit) and (pictures := plot_state(Path(target), out)):
+        return pictures
     if isinstance(target, Orbit) or not Path(target).is_dir():
         orbit = target if isinstance(target, Orbit) else load_orbit(target)
         file = orbit.file or Path("orbit")
@@ -117,8 +120,8 @@ def figure(result: OrbitOrFile | Branch | Network | Solution | Sequence[Solution
 
     Args:
         result: An `Orbit` or its file; a `Branch`; a `Network`; the run folder of a search, a
-            continuation or a sweep; or an `Equilibrium`, `Wave` or `Cycle`, or a list of one
-            of those kinds.
+            continuation or a sweep; or an `Equilibrium`, `Wave` or `Cycle`, its file, or a list
+            of one of those kinds.
 
     Returns:
         The figure. A notebook shows it, `savefig` writes it in any format, and its `axes` can
@@ -127,6 +130,7 @@ def figure(result: OrbitOrFile | Branch | Network | Solution | Sequence[Solution
     from torchorb.report.equilibrium_figures import equilibria_figure
     from torchorb.report.motion_figures import motions_figure
     from torchorb.report.orbit_figures import orbit_figure
+    from torchorb.report.state_figures import state_figure
 
     if isinstance(result, Orbit):
         return orbit_figure(result)
@@ -135,6 +139,8 @@ def figure(result: OrbitOrFile | Branch | Network | Solution | Sequence[Solution
     if isinstance(result, Network):
         return _of_network(result)
     if isinstance(result, str | os.PathLike):
+        if is_state_file(Path(result)):
+            return state_figure(read_stored_state(Path(result)))
         if not Path(result).is_dir():
             return orbit_figure(load_orbit(result))
         if summary := _summary(*_opened(Path(result))):

@@ -213,10 +213,16 @@ def _readers(inputs: Inputs, member: Member, origin: End | None) -> tuple[Any, A
     if member.bump is not None and member.guess is not None:
         raise InputError("give a bump or a guess, not both")
     bump = None if member.bump is None else cache(partial(_bump, member.bump))
-    guess = cache(lambda system: Inputs(system, inputs.device, SILENT).guess(member.guess))
+    first = origin.system if origin else inputs.system
+
+    @cache
+    def guess(system: System) -> Any:
+        observer = inputs.observer if system is first else SILENT  # so that a remark comes once
+        return Inputs(system, inputs.device, observer).guess(member.guess)
+
     if origin and bump:
         bump(origin)
-    guess(origin.system if origin else inputs.system)
+    guess(first)
     return bump, None if member.guess is None else guess
 
 

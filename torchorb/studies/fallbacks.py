@@ -39,6 +39,8 @@ from torchorb.studies.request import Request
 _MOST_ROUTES = 12  # placements and subspaces that are tried for one request
 _REFINED_PER_ROUND = 4  # of a round's guesses; beyond the best few, a new source does better
 _STRAYED = 0.05  # a parameter that moved further may have passed the orbit that was meant
+_TELLING_MISFIT = 1e-3  # a screened guess this good is worth mentioning, if it is not refined
+_MOST_NAMED = 3  # other orbits, for one request
 _ALL_BUT_SOLVED = 1e-7  # a curve this good wants finer grids or more steps, not another guess
 _NO_TRAJECTORY = "No trajectory comes near the destination; give a --guess."
 
@@ -146,6 +148,10 @@ class _Trials:
     """Those of the present round that are still to be refined."""
     random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     numbers: Iterator[int] = field(default_factory=lambda: count(1))
+    promising: list[Attempt] = field(default_factory=list)
+    """The guesses that a screening has found so, whether or not they were refined."""
+    width: float = 0.0
+    """The widest range of the free parameters that shots have covered; see `Shooting.width`."""
 
     @classmethod
     def of(cls, case: Case, free: tuple[str, ...]) -> "_Trials":
@@ -194,6 +200,8 @@ def _begin_rounds(refiner: Refiner, trials: Sequence[_Trials], rounds: Sequence[
         each.queue = each.attempts(guesses, settings)
         if not each.case.route.is_truncated:
             attempts += each.queue
+    for each, (source, _, _) in zip(trials, rounds, strict=True):
+        each.width = max(each.width, getattr(source, "width", 0.0))
     by_name, screened = {t.case.request.name: t for t in trials}, list(refiner.screen(attempts))
     names = [each.attempt.tag.name for each in screened]
     cases = [by_name[name].case for name in names]
@@ -206,7 +214,34 @@ def _begin_rounds(refiner: Refiner, trials: Sequence[_Trials], rounds: Sequence[
 
     for rows in groups(names):
         ranked = (screened[row].attempt for row in sorted(rows, key=simplicity))
-        by_name[names[rows[0]]].queue = islice(ranked, _REFINED_PER_ROUND)
+        (own := by_name[names[rows[0]]]).queue = islice(ranked, _REFINED_PER_ROUND)
+        if settings.free:
+            own.promising += [each.attempt for each in picked(screened, rows) if _is_near(each)]
+
+
+def _is_near(screened: Screened) -> bool:
+    return screened.is_promising and screened.reading["misfit"] < _TELLING_MISFIT
+
+
+def _name_others(refiner: Refiner, trials: _Trials, best: Outcome) -> None:
+    """Tell of the orbits, and the guesses that came close to one, at other free parameters."""
+    settings, tried = refiner.settings, {each.attempt.tag for each in trials.outcomes}
+    found = [each.attempt for each in trials.outcomes if each.status == Status.CONVERGED]
+    others = [*found, *(each for each in trials.promising if each.tag not in tried)]
+    if not settings.free or best.status != Status.CONVERGED or len(others) < 2:
+        return
+    attempts = [best.attempt, *others]
+    moves = parameter_moves([trials.case.route.system] * len(attempts), attempts, settings)
+    named = [0]
+    for row, attempt in enumerate(others, 1):
+        if len(named) > _MOST_NAMED or abs(moves[named] - moves[row]).max(1).min() < _STRAYED:
+            continue
+        named.append(row)
+        is_orbit = row <= len(found)
+        pairs = zip(settings.free, attempt.curve.values[0].tolist(), strict=True)
+        place = ", ".join(f"{name} = {value:.{7 if is_orbit else 3}g}" for name, value in pairs)
+        what = "another orbit converged at" if is_orbit else "there may be another orbit near"
+        refiner.observer.note(f"{trials.case.request.name}: {what} {place}")
 
 
 def _last_resort(refiner: Refiner, trials: _Trials) -> Outcome:
@@ -233,6 +268,7 @@ def _best(refiner: Refiner, trials: _Trials, seconds: float) -> Outcome:
     elif best is None:  # else the verdict is on the guess that was asked for
         hopeless = Cause.COLLAPSED, Cause.DIVERGED
         best = min(outcomes, key=lambda each: (each.cause in hopeless, each.evidence.misfit))
+    _name_others(refiner, trials, best)
     seconds += first.attempt.seconds if first else 0
     return replace(best, attempt=best.attempt.but(seconds=seconds))
 
@@ -258,11 +294,34 @@ def best_fallbacks(
                 for each in trying
                 if each.outcomes[-1].status != Status.CONVERGED and not each.is_ruled_out
             ]
-        done = [each for each in going if each not in rounds or (each in tried and _is_over(each))]
+        over = [each for each in going if each in tried and _is_over(each)]
+        ended = set(over) - _widened(over, refiner.settings)
+        done = [each for each in going if each not in rounds or each in ended]
         seconds, start = seconds + (time.perf_counter() - start) / len(going), time.perf_counter()
         going = list(filterfalse(set(done).__contains__, going))
         if done:
             yield [each.case for each in done], [_best(refiner, each, seconds) for each in done]
+
+
+def _widened(trials: Sequence[_Trials], settings: Settings) -> set[_Trials]:
+    """Those whose nearest orbit lies beyond the parameters that were shot at, so that a nearer one
+    may lie between. Only their wider shots are left to them.
+    """
+    found = [
+        (each, outcome.attempt)
+        for each in trials
+        if settings.free and not (each.case.first and each.case.first.status == Status.CONVERGED)
+        for outcome in each.outcomes
+        if outcome.status == Status.CONVERGED
+    ]
+    distances = _distances([each.case for each, _ in found], [own for _, own in found], settings)
+    is_covered = {
+        each for (each, _), far in zip(found, distances, strict=True) if far <= each.width
+    }
+    widened = {each for each, _ in found} - is_covered
+    for each in widened:
+        each.rounds = iter([r for r in each.rounds if getattr(r.source, "width", 0) > each.width])
+    return widened
 
 
 def _is_over(trials: _Trials) -> bool:

@@ -7,12 +7,16 @@ family, and which vanishes along part of it. A family that a symmetry or an inte
 soft, but moves all of the curve, and leads to other true orbits.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchorb.linalg.cg import dot
+from torchorb.meshes.curves import Curves
 from torchorb.refinement.estimates import soft_directions
 from torchorb.refinement.phases import has_exact_steps
 from torchorb.runtime.batched import by_groups
@@ -23,7 +27,30 @@ from torchorb.solvers.problem import CurveProblem
 _STIFF = 1e-3  # a singular value from which on errors are amplified too little to matter
 _DISTINCT = 0.1  # the sine of an angle to the flow, above what the trapezoidal rule errs by
 _VANISHING = 1e-4  # of its peak: a soft direction that falls so low passes through a neck
+_DEEP = 1e-7  # a component that falls so low is lost in the error of a usual solve
 _AWAY = 0.1  # of the largest distance from the ends; nearer to them every direction vanishes
+
+
+class Dip(NamedTuple):
+    component: int
+    time: float
+    depth: float
+    """Its least size, over the smaller of its largest ones before and after."""
+
+
+def deepest_dip(curve: Curves, planes: Sequence[int]) -> Dip | None:
+    """Where a single curve all but meets an invariant plane and leaves it again, if it does.
+
+    No rest at an equilibrium explains that, since there a plane either attracts or repels.
+    """
+    if not planes:
+        return None
+    sizes = curve.modes[0, :, list(planes)].abs()
+    flanks = sizes.cummax(0).values.minimum(sizes.flip(0).cummax(0).values.flip(0))
+    depths = (sizes / flanks).where(flanks > _VANISHING * sizes.amax(0), 1)
+    node, index = divmod(int(depths.argmin()), len(planes))
+    dip = Dip(planes[index], float(curve.mesh.times()[0, node]), float(depths[node, index]))
+    return dip if dip.depth < _DEEP else None
 
 
 def _vanish_somewhere(point: Iterate, changes: Tensor, flow: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchorb.ends.routes import Route
 from torchorb.meshes.curves import Curves
 from torchorb.refinement.batch import Batch
 from torchorb.refinement.checks.dimensions import Dimensions
+from torchorb.refinement.checks.necks import deepest_dip
 from torchorb.refinement.checks.passages import doubtful_passages
 from torchorb.refinement.decide import Accept, Cause, Fail
 from torchorb.refinement.estimates.corners import Crossings
@@ -28,6 +29,14 @@ _NO_ORBIT_NEAR = "try another shift, bump or guess, or `torchorb search`."
 _SENSITIVE = (
     "The curve solves the equation, but errors too small to measure grow large along it, so the "
     "true orbit may be far off. If a component all but vanishes and recovers, use its logarithm."
+)
+_MAY_BE_NECK = (
+    Cause.FLOOR,
+    Cause.CHAIN,
+    Cause.TANGENT,
+    Cause.UNRESOLVED,
+    Cause.UNCONFIRMED,
+    Cause.SENSITIVE,
 )
 _PLAIN = {
     Cause.DIVERGED: (
@@ -162,6 +171,20 @@ def _rest_at_equilibrium(batch: Batch, now: Evidence) -> Passage | None:
     return next((p for p in passages if p.state and p.closeness < _CHAIN_CLOSENESS), None)
 
 
+def _neck_advice(batch: Batch, now: Evidence) -> str:
+    """For a curve that roughly solves the equation; empty unless it has a neck."""
+    system = batch.shared
+    if now.stop == Stop.DIVERGED or not batch.estimate.defect_in_time[0] < _CHAIN_DEFECT:
+        return ""
+    if (dip := deepest_dip(batch.curves, system.invariant_planes())) is None:
+        return ""
+    name = system.names[dip.component] if system.names else f"component {dip.component}"
+    return (
+        f"The solve stalls at a neck: near s = {dip.time:.4g}, {name} falls to {dip.depth:.0e} of "
+        "its size and then recovers, which amplifies the least error. Use its logarithm."
+    )
+
+
 def _as_candidate(attempt: Attempt, now: Evidence) -> tuple[Attempt, Evidence]:
     """A verdict is about the candidate, if there is one, and not about its witness."""
     if (candidate := attempt.candidate) is None:
@@ -210,6 +233,8 @@ def _failure(batch: Batch, cause: Cause, now: Evidence) -> Outcome:
         advice = f"f is discontinuous where the curve is at s = {times[0]:.6g}"
         advice += "; smooth the jump, as with a steep tanh."
         return replace(outcome, advice=advice, cause=Cause.JUMP)
+    if cause in _MAY_BE_NECK and (advice := _neck_advice(batch, now)):
+        return replace(outcome, advice=advice, cause=Cause.SENSITIVE)
     status, advice = _explained(cause, batch, now, batch.settings)
     passage = None
     if cause not in (Cause.ELSEWHERE, Cause.J_ARC) and now.stop != Stop.DIVERGED:
