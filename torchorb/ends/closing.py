@@ -14,7 +14,7 @@ from torchorb.ends.invariant import Facts, InvariantSolution, states_at, sweep_o
 from torchorb.ends.periodic.collocation import SETTLED
 from torchorb.ends.periodic.correction import corrected_cycles
 from torchorb.ends.periodic.problem import problem_key
-from torchorb.ends.polishing import resolve
+from torchorb.ends.polishing import is_faded, resolve
 from torchorb.ends.wave import Wave
 from torchorb.equations.base import Free, System, VectorField
 from torchorb.equations.frames import Comoving, drift_rates, group_tangents, in_frame
@@ -89,8 +89,10 @@ def wave_at(system: System, state: Resolved, label: str = "") -> Wave:
 def wave_near(system: System, state: Resolved, device: torch.device = CPU) -> Wave | None:
     """The wave or equilibrium that Newton's method finds from a rough state, on a fine grid."""
     is_invariant = bool(system.space().translation_axes)
-    exact = resolve(Comoving(system) if is_invariant else system, state, device)
-    return wave_at(system, exact) if exact else None
+    if not (exact := resolve(Comoving(system) if is_invariant else system, state, device)):
+        return None
+    wave = wave_at(system, exact)
+    return None if any(wave.turns) and is_faded(Comoving(system), exact) else wave
 
 
 def _corrected_waves(

@@ -33,7 +33,8 @@ def passing(
         around = torch.from_numpy(np.r_[best - step, best, best + step])
         before, least, after = _squared_gaps(space, target, path(around)).reshape(3, -1)
         bend = np.maximum(before + after - 2 * least, 1e-300)
-        best = (best + step * ((before - after) / (2 * bend)).clip(-3, 3)).clip(*times[[0, -1]])
+        move = (before - after).clip(-6 * bend, 6 * bend) / (2 * bend)
+        best = (best + step * move).clip(*times[[0, -1]])
     time = float(best[least.argmin()]) if len(dips) else 0.0
     operation, gap = space.align(target, path(torch.tensor([time], dtype=torch.float64))[0])
     return operation, time, gap

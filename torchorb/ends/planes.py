@@ -1,4 +1,4 @@
-"""The invariant coordinate planes of an ODE that hold both ends of a truncated orbit.
+"""The invariant coordinate planes of an ODE that hold a cycle, or both ends of an orbit.
 
 Such a plane is where some components vanish together, as z and its velocity do in the three-body
 problem, or one population does in a food chain. An orbit within it never feels the rates across it.
@@ -71,6 +71,24 @@ def within_planes(routes: Sequence[Route], states: Tensor | None = None) -> list
 
     keys = zip(map(tuple, are_flat.tolist()), (route.symmetries for route in routes), strict=True)
     return by_groups(keys, confined)
+
+
+def kept_on_planes(system: System, before: Tensor, after: Tensor) -> Tensor:
+    """An ODE's solved (batch, count, modes) curves, back on the invariant planes they began on.
+
+    Least squares leaves such a plane, to make up for a little of its mesh's error. The next solve
+    would take that trace of a component for its unit, and could then hardly remove it.
+    """
+    if system.space().resolution or not (is_zero := ~before.any(1)).any():
+        return after
+    sizes = before.abs().amax(1)
+
+    def masks(members: list[int]) -> list[np.ndarray]:
+        first = members[0]
+        return [_invariant_part(system, is_zero[first].numpy(), sizes[first])] * len(members)
+
+    is_held = np.array(by_groups(map(tuple, is_zero.tolist()), masks))
+    return after * torch.from_numpy(~is_held)[:, None]
 
 
 def _ends(routes: Sequence[Route]) -> list[InvariantSolution]:

@@ -19,6 +19,9 @@ from torchorb.symmetry.operations import Operation
 
 _FIELD_TOLERANCE, _ODE_TOLERANCE = 1e-3, 1e-4  # of a step; a recurrence is a rough guess anyway
 _TURNS = 4  # radii, that a trajectory with angles may cover
+_FLAT = 1e-9  # of the largest component: a smaller one is zero but for rounding
+_SHARE = 0.05  # small enough to stay by an equilibrium, and large enough to leave it soon
+_MOST_UNSTABLE = 16  # equilibria that get such a start, since a lattice has very many
 _FEWEST_STATES = 8  # that can hold a loop
 _VALUES_PER_PASS = 2**20  # bounds the memory that comparing states takes
 _BLOCK = 16  # states whose gaps come from one product, most of which then lies in the band
@@ -60,6 +63,12 @@ def pace(states: Sequence[Equilibrium]) -> float:
     return float(np.exp(np.log(rates).mean())) if rates else 1.0
 
 
+def slowest_rate(states: Sequence[Equilibrium]) -> float:
+    """The least modulus of an eigenvalue that is not neutral, at any of an ODE's equilibria."""
+    spectra = [state.spectrum() for state in states]
+    return float(min(abs(each.values[~each.neutral]).min(initial=np.inf) for each in spectra))
+
+
 def typical_size(states: Sequence[Equilibrium], field: VectorField) -> float:
     centres = torch.stack([field.adopt(state) for state in states])
     spread = float((centres - centres.mean(0)).norm(dim=-1).max())
@@ -78,7 +87,47 @@ def starts_beside(
     steps *= (
         size * 10 ** random.uniform(-1.5, 0.1, (count, 1)) / np.linalg.norm(steps, axis=1)[:, None]
     )
-    return centres[np.arange(count) % len(centres)] + torch.from_numpy(steps).to(centres), size
+    chosen, offsets = centres[np.arange(count) % len(centres)], torch.from_numpy(steps).to(centres)
+    if planes := list(states[0].system.invariant_planes()):
+        return _within_orthants(field, planes, centres, chosen, offsets, size), size
+    return chosen + offsets, size
+
+
+def _within_orthants(
+    field: VectorField,
+    planes: list[int],
+    centres: Tensor,
+    chosen: Tensor,
+    steps: Tensor,
+    size: float,
+) -> Tensor:
+    """States beside the chosen centres, on their own side of invariant planes.
+
+    No trajectory crosses such a plane, and a negative population mostly escapes. A centre on a
+    plane counts as positive, unless all lie on it. Steps, which are of the given size,
+    shrink in each component to the largest value that it has at any centre.
+    """
+    every, own, moves = (field.unpack(each).real for each in (centres, chosen, steps))
+    units = every.abs().amax(0)
+    is_flat = units <= _FLAT * units.max()
+    starts = own + moves * (units / size).where(~is_flat, 1.0)
+    sides = torch.where(own < -_FLAT * units, -1, 1)
+    starts[:, planes] = starts.where(is_flat, sides * starts.abs())[:, planes]
+    return field.pack(starts.to(torch.complex128))
+
+
+def starts_in_proportion(
+    states: Sequence[Equilibrium], field: VectorField, random: np.random.Generator
+) -> Tensor:
+    """A state beside each unstable equilibrium of an ODE, with each component changed by a share.
+
+    That suits any units, and stays in the invariant planes that hold the equilibrium.
+    """
+    unstable = [
+        field.adopt(each) for each in states if each.unstable_dimension and each.modes.any()
+    ]
+    centres = torch.stack([field.adopt(states[0]), *unstable[:_MOST_UNSTABLE]])[1:]
+    return centres * (1 + _SHARE * centres.new_tensor(random.standard_normal(centres.shape)))
 
 
 def wander(

@@ -10,6 +10,7 @@ from torchorb.ends.equilibrium import LARGE_STATE
 from torchorb.ends.invariant import Facts
 from torchorb.ends.periodic.collocation import confirmed
 from torchorb.ends.periodic.correction import curves_of, loops_of, suit_collocation
+from torchorb.ends.periodic.fading import has_faded
 from torchorb.ends.periodic.problem import TIME_SCALES, PeriodicProblem, problem_key
 from torchorb.equations.base import VectorField
 from torchorb.meshes.conversion import mesh_of
@@ -54,7 +55,8 @@ def _finished(
     outcomes: Sequence[Outcome], settings: Settings, device: torch.device
 ) -> list[Cycle | None]:
     """For loops of one problem. Least squares can neither fix the time that a stiff cycle lingers,
-    nor always close its gaps, so collocation has the last word where it applies.
+    nor always close its gaps, so collocation has the last word where it applies. Where it
+    does not, an ODE's loop must not owe its closing to a rate that has faded.
     """
     rings = [each.route or each.attempt.route for each in outcomes]
     loops = [ring.loop for ring in rings if isinstance(ring, Ring)]
@@ -68,7 +70,7 @@ def _finished(
         defects = PeriodicProblem(some, [each.system for each in some], field).measured().defect
         return [
             replace(loop, defect=defect, error=each.error)
-            if each.status == Status.CONVERGED
+            if each.status == Status.CONVERGED and (loop.resolution or not has_faded(loop, field))
             else None
             for loop, defect, each in zip(some, defects.tolist(), verdicts, strict=True)
         ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -61,7 +62,8 @@ def ellipses(
 ) -> list[Cycle]:
     """The linear oscillations of equilibria and waves; they lead to cycles that no path lingers by.
 
-    With a `level` of the first integral, each has the size that reaches it.
+    With a `level` of the first integral, each has the size that reaches it. Each bears the label
+    of its state.
     """
     space, loops, angles = field.space, [], np.linspace(0, 2 * np.pi, 33)
     every: list[Equilibrium | Wave] = [*states, *waves]
@@ -86,5 +88,6 @@ def ellipses(
                 for axis in field.shift_axes:
                     modes = space.translate(modes, torch.from_numpy(shifts[:, axis]), axis)
                 path = States(modes, space.resolution)
-                loops.append(loop_through(system, times, path, space.translation(shifts[-1])))
+                loop = loop_through(system, times, path, space.translation(shifts[-1]))
+                loops.append(replace(loop, label=state.label))
     return loops

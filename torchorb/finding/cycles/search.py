@@ -21,7 +21,15 @@ from torchorb.ends.wave import Wave
 from torchorb.equations.base import System, VectorField
 from torchorb.finding.cycles.loops import ellipses, loop_of
 from torchorb.finding.cycles.settling import fates_of, loop_along, starts_astride
-from torchorb.finding.recurrences import outline, pace, recurrences, starts_beside, wander
+from torchorb.finding.recurrences import (
+    outline,
+    pace,
+    recurrences,
+    slowest_rate,
+    starts_beside,
+    starts_in_proportion,
+    wander,
+)
 from torchorb.finding.starts import CHEAP_SIZE
 from torchorb.finding.waves import find_waves
 from torchorb.meshes.curves import Curves
@@ -40,6 +48,8 @@ _WINDOW = 2.5  # times the shortest period, if no longest is given
 _SAMPLES, _LOOPS = 96, 8  # within the longest period; and so many of those in a trajectory
 _TRAJECTORIES = 48  # that wander together in one round
 _SETTLERS, _MOST_ASTRIDE = 6, 20  # trajectories from beside the equilibria, and the cycles found
+_SLOW_TIMES = 40  # of the slowest time scale: a transient, and the few laps that show a repeat
+_FLAT = 1e-12  # of a cycle's largest component: a smaller one is zero but for rounding
 _LARGEST_GAP = 0.45  # relative; a recurrence that closes worse is not tried
 _ALIKE = 0.12  # loops whose marks differ by less are likely to lead to one cycle
 # Loops in one batch on a CPU, where batches go to several cores; a small round.
@@ -52,7 +62,7 @@ _SCREENING_DAMPING = 3e-2  # recurrences are rough, so the first steps are cauti
 _SCREENING = StopRule(np.inf, 40, 1e-4, patience=4, progress=0.134)
 _CLOSED = 1e-3, 5e-3  # the least and the most misfit that a coarse mesh is taken to explain
 _ALL_ENDED = "No trajectory kept wandering. For cycles that none comes near, give --guesses."
-Found = tuple[Curves, Operation]
+Found = tuple[Curves, Operation, str]
 
 
 class Cycles(list[Cycle]):
@@ -67,7 +77,7 @@ def _screened(field: VectorField, level: float | None, loops: Sequence[Cycle]) -
     is_closed = closed.inner_misfit < (0.1 * closed.truncation).clip(*_CLOSED)
     # A coarse mesh does not keep a level.
     is_closed &= (closed.closure < closed.truncation.clip(*_CLOSED)) & ~closed.is_degenerate
-    return [(each.curve, each.operation) for each in compress(closed.cycles(), is_closed)]
+    return [(c.curve, c.operation, c.label) for c in compress(closed.cycles(), is_closed)]
 
 
 class _Search:
@@ -92,6 +102,8 @@ class _Search:
         """Coarse loops, each with the number of the cycle that it led to."""
         self._tried: dict[Generators, list[np.ndarray]] = defaultdict(list)
         self.guesses = 0
+        self._reached: dict[str, set[int]] = defaultdict(set)
+        """By an equilibrium's label, the numbers of the cycles that its oscillations led to."""
 
     def _loops(self, field: VectorField, window: float, count: int) -> list[Cycle]:
         """The nearest recurrences, held back by how many like them have been tried."""
@@ -122,7 +134,8 @@ class _Search:
     def _absorb(self, rough: list[Cycle], window: float, is_open: bool) -> None:
         new: list[Cycle] = []
         twins: list[int] = []
-        for loop in (each for each in rough if each.period < 1.02 * window or is_open):
+        rough = [each for each in rough if each.period < 1.02 * window or is_open]
+        for loop in rough:
             known = [each for each, _ in self._seen] + new
             twin = next((i for i, each in enumerate(known) if is_same(each, loop)), len(known))
             twins.append(twin)
@@ -141,9 +154,34 @@ class _Search:
                     self.hits.append(0)
             self._seen.append((loop, number))
             self.progress.stage("cycles: refining", len(self._seen), max(twins) + 1)
-        for twin in twins:
+        for loop, twin in zip(rough, twins, strict=True):
             if (number := self._seen[twin][1]) is not None:
                 self.hits[number] += 1
+                self._reached[loop.label].add(number)
+
+    def fates(self) -> list[str]:
+        """Sentences on the equilibria whose linear oscillations have added no cycle."""
+        known: set[int] = set()
+        names: dict[str, list[str]] = {"no cycle": [], "no new cycle": []}
+        for label in filter(None, (state.label for state in self.equilibria)):
+            if (own := self._reached[label]) <= known:
+                names["no new cycle" if own else "no cycle"].append(label)
+            known |= own
+        return [f"Starting from {', '.join(n)} led to {fate}." for fate, n in names.items() if n]
+
+    def window(self, have_ended: bool) -> float | None:
+        """The longest period that is sought by default, once a cycle has set a time scale.
+
+        Unless all trajectories `have_ended`, one within an invariant plane sets none, since the
+        component that it lacks may be far slower.
+        """
+        planes = [] if have_ended else list(self.system.invariant_planes())
+        periods = [
+            cycle.period
+            for cycle in self.cycles
+            if (sizes := cycle.curve.modes.abs().amax((0, 1)))[planes].gt(_FLAT * sizes.max()).all()
+        ]
+        return _WINDOW * min(periods) if periods else None
 
     def settle(self, field: VectorField) -> bool:
         """Take in the cycles on which trajectories end, in either sense of time; whether all end.
@@ -157,11 +195,15 @@ class _Search:
         starts, size = starts_beside(self.equilibria, field, count, random)
         senses = [1, -1] if is_small_ode(field) else [1]
         waiting = [(start, sense) for start in starts for sense in senses]
+        duration = 0.0
+        if is_small_ode(field) and field.size > 2:  # in a plane, any way out leads to the cycle
+            waiting += [(x, 1) for x in starts_in_proportion(self.equilibria, field, random)]
+            duration = _SLOW_TIMES / slowest_rate(self.equilibria)
         is_calm, done, most = True, 0, len(waiting) + _MOST_ASTRIDE
         while ensemble := waiting[done:most]:
             self.progress.stage("cycles: following trajectories", done, len(waiting))
             x, signs = zip(*ensemble, strict=True)
-            job = field, torch.stack(x), x[0].new_tensor(signs), size
+            job = field, torch.stack(x), x[0].new_tensor(signs), size, duration
             (fates,) = resumable("cycles: following", lambda each: fates_of(*each), [job])
             done += len(ensemble)
             chaotic = {sense for sense, fate in zip(signs, fates, strict=True) if fate.is_wandering}
@@ -205,7 +247,7 @@ class _Search:
             "cycles: closing loops", lambda b: _screened(b[0], self.level, b[1]), batches
         )
         for done, found in enumerate(results, 1):
-            rough += [Cycle(system=self.system, curve=c, operation=g) for c, g in found]
+            rough += [Cycle(system=self.system, curve=c, operation=g, label=n) for c, g, n in found]
             self.progress.stage("cycles: closing loops", done, len(batches))
         self._absorb(rough, window, is_open)
         return len(self.cycles) - before
@@ -253,7 +295,7 @@ def find_cycles(
     """
     search = _Search(system, equilibria, within, level, seed, device, progress)
     window = max_period or 2 * math.pi / pace(equilibria)
-    count = _GUESSES if guesses is None else guesses
+    count, have_ended = _GUESSES if guesses is None else guesses, True
     if count and level is None and search.fields and search.fields[0].size <= CHEAP_SIZE:
         have_ended = search.settle(search.fields[0])
         if have_ended and search.cycles and guesses is None and search.is_exhausted(max_period):
@@ -264,12 +306,12 @@ def find_cycles(
     settled = 0 if max_period else attracting
     for _ in range(0 if max_period else _MOST_WIDENINGS):
         search.round(window, min(count, _GUESSES // 2), is_open=True)
-        if search.cycles:
+        if search.window(have_ended):
             break
         window *= 2.5
     fruitless = 0
-    for _ in range(_MOST_ROUNDS if max_period or search.cycles else 0):
-        window = max_period or _WINDOW * min(each.period for each in search.cycles)
+    for _ in range(_MOST_ROUNDS if max_period or search.window(have_ended) else 0):
+        window = max_period or search.window(have_ended) or window
         fruitless = (fruitless + 1) * (not search.round(window, count))
         is_done = fruitless >= 1 + (min(search.hits, default=0) < _OFTEN)
         if guesses is not None or is_done or len(search.cycles) >= MAX_CYCLES:
@@ -282,4 +324,6 @@ def find_cycles(
         if once
         else "A cycle that no trajectory comes near would be missed."
     )
+    if guesses == 0 or not result:
+        result.remark = " ".join([result.remark, *search.fates()])
     return result

@@ -21,7 +21,8 @@ from torchorb.runtime.devices import CPU
 from torchorb.spaces.base import States
 
 _TOLERANCE = 1e-6  # of a step; a lap is only a guess for the solver
-_STEPS_PER_STAGE, _STAGES = 96, 9  # steps before the first look for a lap, and the most looks
+_STEPS_PER_STAGE, _STAGES = 96, 9  # steps before the first look for a lap, and the usual looks
+_MOST_STAGES = 40  # enough for several laps with dozens of fast oscillations in each
 _FOREVER = 1e30  # a member at rest gets there in a few dozen steps
 _ESCAPE = 1e6  # times a typical size
 _SAMPLES_PER_ELEMENT = _SHORTEST_LAP = 12  # both in steps of the integrator
@@ -101,12 +102,15 @@ def _fate_on(path: Trajectories, begin: float, sense: float, size: float) -> Fat
     return Fate(Lap(times, x) if sense > 0 else Lap(times[-1] - times[::-1], x[::-1]))
 
 
-def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) -> list[Fate]:
+def fates_of(
+    field: VectorField, starts: Tensor, senses: Tensor, size: float, duration: float = 0.0
+) -> list[Fate]:
     """Of the trajectories from states (members, size), in the senses of time (members,) of ±1.
 
     `size` is that of a typical state. The ensemble is integrated in stages, after each of which the
     members whose fate is known leave it. A lap must show after two stages in a row, since chaos too
-    can follow an unstable cycle for two laps.
+    can follow an unstable cycle for two laps. Members get further stages while they have lasted
+    less than `duration`, as fast oscillations use up the steps long before a slow lap repeats.
     """
     # A population may fall by many decades and recover; a field's small modes do not matter.
     floor = size * (0.1 if field.space.resolution else 1e-6)
@@ -115,7 +119,7 @@ def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) ->
     fates = [Fate(is_wandering=True)] * len(starts)
     members, paths = torch.arange(len(starts), device=starts.device), None
     had_lap = torch.zeros_like(members, dtype=torch.bool)
-    for _ in range(_STAGES):
+    for stage in range(1, _MOST_STAGES + 1):
         more, could_go_on = radau.follow(field.rhs, starts, limits, FIXED, senses[members])
         paths = more if paths is None else paths.followed_by(more)
         begins = _last_laps(field, paths.padded(paths.times.shape[1] + 1))
@@ -124,10 +128,16 @@ def fates_of(field: VectorField, starts: Tensor, senses: Tensor, size: float) ->
             member, path = int(members[row]), paths.select([row]).to(CPU)
             begin, sense = float(begins[row]), float(senses[member])
             fates[member] = _fate_on(path, begin, sense, size) if could_go_on[row] else Fate()
-        if is_known.all():
+        goes_on = ~is_known
+        if stage >= _STAGES:
+            goes_on &= paths.last().times[:, 0] < duration
+        if not goes_on.any():
             break
-        members, paths = members[~is_known], paths.select(~is_known)
-        had_lap = begins.isfinite()[~is_known]
+        members, paths, had_lap = (
+            members[goes_on],
+            paths.select(goes_on),
+            begins.isfinite()[goes_on],
+        )
         starts = paths.last().x[:, 0]
     return fates
 

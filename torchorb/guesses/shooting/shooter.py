@@ -246,8 +246,6 @@ def _shootings_between_motions(route: Route) -> list[Shooting]:
     (planar,) = within_planes([route])
     if planar is route or not planar.counts[0].unstable:
         return [Shooting()]
-    if planar.counts[0].unstable == route.counts[0].unstable:
-        return [Shooting(is_planar=True)]
     is_likely = planar.spare_dimensions() >= min(0, route.spare_dimensions())
     return [Shooting(is_planar=is_likely), Shooting(is_planar=not is_likely)]
 

@@ -10,6 +10,7 @@ import torch
 from torchorb.ends.cycle import Cycle
 from torchorb.ends.invariant import Facts
 from torchorb.ends.periodic.problem import PeriodicProblem, are_degenerate, problem_key
+from torchorb.ends.planes import kept_on_planes
 from torchorb.ends.routes import Route
 from torchorb.meshes.base import Shortfall, Tails
 from torchorb.meshes.conversion import mesh_of
@@ -126,6 +127,8 @@ class Closed(Boundary):
         return Start(own.curves, replace(start.terms, conditions=own.terms.conditions))
 
     def solved(self, batch: Batch, curves: Curves) -> Batch:
+        modes = kept_on_planes(batch.shared, batch.curves.modes, curves.modes)
+        curves = replace(curves, modes=modes)
         pairs = zip(
             batch.attempts, _rings(batch.attempts), _problem(batch).cycles(curves), strict=True
         )
