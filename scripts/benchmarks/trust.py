@@ -15,6 +15,7 @@ from generated_ends import generate_with_other_ends
 import torchorb
 
 LIMIT_SECONDS = 90
+"""Of processor time, so that a busy machine gives the same table."""
 MIXED = 10_000
 UNMEASURABLE = 1e-11
 """The exact orbits are known no better than this, so smaller errors are not compared."""
@@ -76,8 +77,8 @@ def _give_up(*_: object) -> None:
 
 
 def try_in_time(seed: int) -> Trial:
-    signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(LIMIT_SECONDS)
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, LIMIT_SECONDS)
     try:
         return try_one(seed)
     except _OutOfTime:
@@ -86,7 +87,7 @@ def try_in_time(seed: int) -> Trial:
             seed, case.name, case.flaw, "out of time", False, np.nan, np.nan, LIMIT_SECONDS
         )
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def _row(model: str, trials: list[Trial]) -> str:
