@@ -214,7 +214,11 @@ def test_an_instability_finer_than_the_first_grid_is_counted_in_full():
 
 @pytest.mark.parametrize(
     "seed",
-    [3, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 7, 8, 11, 15, 24, 33, 37))],
+    [
+        3,
+        4,
+        *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 8, 11, 24, 33, 37, 103, 1014, 1239)),
+    ],
 )
 def test_generated_lists(seed):
     assert (trial := try_one(seed)).is_right, trial

@@ -17,7 +17,7 @@ def _verdict(hits: Sequence[int], multistart: Multistart) -> str:
         return f"The search stops at {MAX_KEPT} states; there are more, or a continuum of them."
     if not starts:
         return "No search was made."
-    if not hits:
+    if not (hits and multistart.arrivals):
         return f"None of {starts} starts led to an equilibrium; more --guesses may find one."
     if once := hits.count(1):
         return (

@@ -17,7 +17,13 @@ from torchorb.errors import InputError
 from torchorb.finding import completeness
 from torchorb.finding.multistart import MAX_KEPT, Multistart, Root
 from torchorb.finding.screening import starts_in_subspace
-from torchorb.finding.starts import CHEAP_SIZE, FieldStarts, standard_copy, vector_starts
+from torchorb.finding.starts import (
+    CHEAP_SIZE,
+    FieldStarts,
+    standard_copy,
+    uniform_starts,
+    vector_starts,
+)
 from torchorb.runtime.devices import CPU
 from torchorb.runtime.progress import Progress
 from torchorb.runtime.resuming import resumable
@@ -31,6 +37,8 @@ _WORK = 130  # after which no further round begins; some 15 s on one core
 _MOST_EXPLORED = 12  # new roots, from beside which one round starts again
 _MOST_ROUNDS = 12  # a search that still finds roots then says that it is incomplete
 _SURE = 3  # hits on the rarest state
+_FEW = 0.5  # of the first starts; if fewer reach a root, their sizes may be wrong
+_DECADES = 4  # to either side of one, over which uniform starts are spread
 _QUIET = Progress()
 Named = tuple[str, States]
 """A state of the user's, with the name of its file or its text."""
@@ -56,7 +64,7 @@ def _uniform_root(system: System, device: torch.device) -> States | None:
     is_uniform = len(space.translation_axes) >= len(space.resolution)
     field = system.field((8,) * len(space.resolution) if is_uniform else None, (), device)
     shape = (64 if is_uniform else 16, space.components, *[1] * len(space.resolution))
-    sizes = 10 ** random.uniform(-4, 4, shape) * random.choice([-1, 1, 1], shape)
+    sizes = 10 ** random.uniform(-_DECADES, _DECADES, shape) * random.choice([-1, 1, 1], shape)
     values = torch.tensor(sizes).expand(-1, -1, *field.space.resolution).squeeze(1).contiguous()
     x, is_root = roots_near(field, field.adopt(system.from_physical(values))[:, None], 50, 1e-2)
     if not len(x := x[is_root]) or not len(x := x[~has_faded(field, x)][:, 0]):
@@ -89,6 +97,20 @@ def _for_instabilities(system: System, base: Resolved) -> System:
     return system
 
 
+def _collect_uniform(multistart: Multistart, random: np.random.Generator) -> None:
+    """From uniform fields of all sizes, and then of the size of the largest root.
+
+    Where a rate saturates, f never turns fully nonlinear, and that leaves other starts no scale.
+    """
+    system, space = multistart.system, multistart.space
+    multistart.descend_from(uniform_starts(system, np.ones(space.components), _DECADES, random))
+    if multistart.roots:
+        fields = torch.stack([system.to_physical(root.state) for root in multistart.roots])
+        sizes = fields.reshape(len(fields), space.components, -1).abs().amax((0, 2)).numpy()
+        for decades in (1.5, 0.5):
+            multistart.descend_from(uniform_starts(system, sizes, decades, random))
+
+
 def _collect(
     multistart: Multistart, base: States, count: int | None, random: np.random.Generator
 ) -> None:
@@ -108,6 +130,9 @@ def _collect(
     multistart.descend_from(
         chain(maker.structured(), maker.random(count or (128 if is_cheap else 48)))
     )
+    if is_cheap and multistart.arrivals < _FEW * multistart.starts:
+        # A generator of their own leaves the later rounds as they are.
+        _collect_uniform(multistart, random.spawn(1)[0])
     explored = fruitless = 0
     for attempt in range(1, _MOST_ROUNDS if count is None else 0):
         if multistart.work > _WORK or len(multistart.roots) >= MAX_KEPT:

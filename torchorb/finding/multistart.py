@@ -60,6 +60,8 @@ class Multistart:
         self.roots: list[Root] = []
         self.finds: Counter[Generators] = Counter()
         """How many roots were first reached within each subspace."""
+        self.arrivals = 0
+        """How many starts reached a root."""
         self.faded = 0
         """How many starts ended where f has faded to zero, which is not taken for a root."""
         self.starts, self.work = 0, 0.0
@@ -103,6 +105,7 @@ class Multistart:
         for done, ((roots, flat), (field, _)) in enumerate(zip(results, batches, strict=True), 1):
             known = len(self.roots)
             self.faded += flat
+            self.arrivals += len(roots)
             for modes in roots:
                 self.add(modes, hits)
             self.finds[field.symmetries] += len(self.roots) - known

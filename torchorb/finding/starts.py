@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchorb.ends.equilibrium import Equilibrium, natural_size
+from torchorb.equations.base import System
 from torchorb.spaces.base import Coordinates, Resolved, Space, States
 from torchorb.symmetry.groups import closure, subgroups
 from torchorb.symmetry.operations import Generators
@@ -17,6 +18,7 @@ CHEAP_SIZE = 160
 """Up to this many unknowns, many starts cost little."""
 _LONG = 6  # wavelengths, from which on a line has room for localised states
 _SOFT_DIRECTIONS = 3  # eigenvectors nearest neutral, along which other roots tend to lie
+_UNIFORM_STARTS = 64  # over one decade and two signs, these are some 7 % apart
 Starts = Iterator[tuple[Generators, Tensor]]
 """Modes on the coarsest grid, each with the symmetries that it is to keep."""
 
@@ -54,6 +56,21 @@ def vector_starts(space: Space, count: int, random: np.random.Generator) -> Star
     directions[::4] = directions[::4, :1]
     for start in torch.tensor(directions * 10**decades):
         yield (), space.from_physical(start)
+
+
+def uniform_starts(
+    system: System, sizes: np.ndarray, decades: float, random: np.random.Generator
+) -> Starts:
+    """Uniform fields of either sign, within so many decades of each component's size."""
+    space = system.space()
+    shape = (_UNIFORM_STARTS, space.components)
+    values = sizes * 10 ** random.uniform(-decades, decades, shape) * random.choice([-1, 1], shape)
+    fields = torch.tensor(values).view(*shape, *[1] * len(space.resolution))
+    fields = fields.expand(*shape, *space.resolution).squeeze(1).contiguous()
+    modes = space.adopt(system.from_physical(fields))
+    symmetries = space.stabilizer(modes)
+    for start in modes:
+        yield symmetries, start
 
 
 class FieldStarts:

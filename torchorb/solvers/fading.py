@@ -25,6 +25,7 @@ from torchorb.solvers.root_error import (
 
 _AROUND = 1e-2  # of a state's scale: a fourfold root still shows above `_FLAT` at this distance
 _FLAT = 10 * SOLVED  # of a field's row: an accepted residual that only fades changes by less
+_SUBNORMAL = 1e-290  # a row that changes by less has begun to lose its digits to underflow
 _SIZES = np.logspace(-3, 3, 7)  # of the states that show whether a row is zero everywhere
 _LARGEST = 64  # components, up to which valleys are followed; each point costs dense solves
 _FAINT = 1e-6  # relative: a residual from `SOLVED` to this is neither rounding nor a plain miss
@@ -48,7 +49,8 @@ def _is_on_plateau(
     if field.space.resolution:
         smooth = 1 / (1 + field.coordinates.wavenumbers) ** 2
         floor, scales = _FLAT, extent * x.new_tensor(smooth)
-    is_flat = (two_sided_growth(field, x, f, _AROUND * scales, FIXED) <= floor * size).all(1)
+    growth = two_sided_growth(field, x, f, _AROUND * scales, FIXED)
+    is_flat = ((growth <= floor * size) | (growth < _SUBNORMAL)).all(1)
     is_flat &= x.any(-1)  # zero has no size, and so no surroundings
     if is_flat.any():  # host read
         sizes = x.new_tensor(np.outer(_SIZES, smooth))
