@@ -44,6 +44,18 @@ def test_an_orbit_to_a_relaxation_oscillation(mu):
     np.testing.assert_allclose(path.y.T[is_timed], orbit.u[start:-1][is_timed], rtol=0, atol=2e-3)
 
 
+@pytest.mark.slow
+def test_an_orbit_to_a_cycle_with_one_sharp_spike():
+    def f(_, u):
+        return [1 - 21 * u[0] + u[0] ** 2 * u[1], 20 * u[0] - u[0] ** 2 * u[1]]
+
+    brusselator = torchorb.ODE(lambda u: torch.stack(f(0, u.unbind(-1)), -1), 2)
+    orbit = solve(brusselator, [1, 20], "C1")
+    start = np.flatnonzero(abs(orbit.u[:, 0] - 1) > 0.5)[0]
+    path = solve_ivp(f, orbit.s[[start, -2]], orbit.u[start], "LSODA", rtol=1e-11, atol=1e-11)
+    assert orbit.converged and path.y[:, -1] == pytest.approx(orbit.u[-2], rel=1e-3)
+
+
 def test_manifolds_that_meet_without_crossing_are_refused():
     """A spring at rest is stable beside the first cycle and unstable beside the second."""
 

@@ -43,10 +43,17 @@ class Landmarks:
     A route chooses among the discrete copies of an equilibrium, so only its translates count.
     """
 
-    def __init__(self, field: VectorField, ends: Sequence[End]) -> None:
+    def __init__(
+        self, field: VectorField, ends: Sequence[End], widest: Tensor | None = None
+    ) -> None:
+        """An ODE's components that range over more than (members,) `widest` count as that wide."""
         self._field, self._is_moving = field, isinstance(ends[0], InvariantSolution)
         states = states_along(field, ends)
-        points, tangents = self._copies(states), []
+        points, tangents, self._weights = self._copies(states), [], None
+        if widest is not None:
+            ranges = (points.amax(2) - points.amin(2)).amax(1, keepdim=True)
+            self._weights = (widest[:, None, None] / ranges).nan_to_num(1).clamp_max(1)
+            points = points * self._weights[:, None]
         if states.shape[1] > 1:
             chords = points.diff(dim=2)
             tangents.append(torch.cat([chords, chords[:, :, -1:]], dim=2))
@@ -87,6 +94,8 @@ class Landmarks:
             gaps = some.nan_to_num(1e50, 1e50, -1e50)
             if self._is_moving:  # its many landmarks are compared in the leading coordinates alone
                 gaps = features(field, field.unpack(gaps))
+            if self._weights is not None:
+                gaps = gaps * self._weights[own]
             table = torch.cdist(gaps, self._points[own])
             least = self._bridged(gaps, own, table.argmin(2))
             if self._margins is not None:

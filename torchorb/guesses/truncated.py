@@ -16,22 +16,30 @@ from torchorb.ends.routes import Route
 from torchorb.guesses.base import Guess
 from torchorb.guesses.distances import distances
 from torchorb.guesses.samples import Samples
+from torchorb.integrate.radau import SAMPLES_PER_STEP
 from torchorb.meshes.conversion import mesh_of
 from torchorb.meshes.curves import Curves, as_real
 from torchorb.meshes.elements import ElementMesh
 from torchorb.spaces.base import Space, States
 
+_SAMPLES_PER_ELEMENT = 2 * SAMPLES_PER_STEP  # an element of degree 8 holds two steps of order 10
 _BLEND_WIDTHS, _BLEND_SAMPLES = 3, 121  # to where a tanh is within 0.5 % of its limits
 
 
-def _core_edges(times: np.ndarray, modes: Tensor) -> np.ndarray:
-    """About one for each third of a turn, and one at time zero."""
+def _core_edges(times: np.ndarray, modes: Tensor, are_steps: bool) -> np.ndarray:
+    """About one for each third of a turn, and one at time zero.
+
+    If the times follow an integrator's own steps, so do the edges, since those resolve any jump.
+    """
     chords = as_real(modes).diff(dim=0)
     lengths = np.r_[0, chords.norm(dim=1).cumsum(0).numpy()]
     turns = torch.cosine_similarity(chords[1:], chords[:-1], eps=1e-150).clamp(-1, 1).acos()
     count = int(np.clip(float(turns.sum()) / 2.5, 8, 1000))
     share = (times - times[0]) / np.ptp(times) + lengths / lengths[-1]
     edges = np.interp(np.linspace(0, 2, count + 1), share, times)
+    if are_steps:
+        places = np.linspace(0, len(times) - 1, max(count, len(times) // _SAMPLES_PER_ELEMENT) + 1)
+        edges = np.interp(places, range(len(times)), times)
     edges[1 + abs(edges[1:-1]).argmin()] = 0.0
     return np.unique(edges)
 
@@ -82,7 +90,8 @@ def truncated_guess(route: Route, samples: Samples, start: float | None = None) 
     first, last = times[0] - start + back, times[-1] - phase + ahead
     head = _settling(origin, space, first, times[0], modes[0], leaving.rate)
     tail = _settling(destination, space, last, times[-1], modes[-1], arriving.rate)
-    spline, core = CubicSpline(times, modes.numpy()), _core_edges(times, modes)
+    spline = CubicSpline(times, modes.numpy())
+    core = _core_edges(times, modes, are_steps=samples.slopes is not None)
 
     def path(at: Tensor) -> Tensor:
         states = torch.from_numpy(spline(at.clamp(times[0], times[-1]).numpy()))

@@ -33,6 +33,9 @@ class MotionManifold(Manifold):
     _FIRST_DISTANCE, _WELL_AWAY = 0.02, 0.3  # of the size
     _ESCAPE = 30  # times the span
     _NONLINEAR = 10  # linear ranges: f has changed wholly there, so an orbit can turn back
+    # Times the ends' distance. A sharp cycle's velocity can be so much wider that the error of its
+    # landmarks would hide every approach, so such a component is scaled down.
+    _WIDEST = 30
     _APART = 1e-3  # of the extent: ends that come nearer each other than this are the same
     _GROWTH, _DECAY, _LATE_GROWTH = 12, 5, 10  # e-foldings, that make up the duration
     _SAMPLES_PER_EXTENT, _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 300, 3000
@@ -57,6 +60,9 @@ class MotionManifold(Manifold):
         self._extent = torch.stack([*extents, sliding]).amax(0)
         members = torch.arange(len(routes), device=device)
         self._apart = self.landmarks.distances(self._states[0], members).amin(1)
+        is_from_rest = not self.field.space.resolution and not self.aiming.has_laps
+        if is_from_rest and (self._extent > (widest := self._WIDEST * self._apart)).any():
+            self.landmarks = Landmarks(self.field, self.aimed_at, widest)
 
     @staticmethod
     def linearise(ends: Sequence[Any], symmetries: Generators) -> None:
