@@ -28,7 +28,7 @@ def between_cycles():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mu", [10, 30])
+@pytest.mark.parametrize("mu", [10, 100])
 def test_an_orbit_to_a_relaxation_oscillation(mu):
     def f(t, u):
         return [u[1], mu * (1 - u[0] ** 2) * u[1] - u[0]]

@@ -120,6 +120,8 @@ class OnElements(Scheme):
     """
 
     stretches: bool = False
+    stretch_damping: float = 0.0
+    """The cost of doubling an element's length, however little ground it covers."""
 
     def _stretching(self, point: Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """By element: the weighted rows, their change when it doubles in length, and the damped
@@ -137,7 +139,8 @@ class OnElements(Scheme):
         column = column * (cosine > _ALIGNED)[..., None]
         squares, mean = column.square().sum(-1, keepdim=True), rows.square().sum(-1).mean(1)
         relative = mean.sqrt() / point.extent()
-        return rows, column, squares * per_member(1 + damping + relative) + per_member(mean)
+        squares = squares * per_member(1 + damping + relative)
+        return rows, column, squares + per_member(mean + self.stretch_damping)
 
     def without_stretches(self, point: Iterate, damping: Tensor) -> tuple[Tensor | None, Operator]:
         """The weighted rows of a unit stretch of each element, and the map P on weighted rows r
