@@ -37,7 +37,8 @@ def test_multipliers_are_exact_however_stiff(stiffness):
 
 
 def test_repeats_and_symmetric_halves_are_one_cycle():
-    (cycle,) = torchorb.cycles(hopf(), guess=[laps(3), laps(1)])
+    (cycle,) = found = torchorb.cycles(hopf(), guess=[laps(3), laps(1)])
+    assert found.remark == "Guess 2 leads to a known cycle."
     assert cycle.period == pytest.approx(np.pi, abs=1e-9)
     (half,) = torchorb.cycles(hopf(symmetries=[[-1, -1, 1]]), guess=laps(1))
     assert half.period == pytest.approx(np.pi / 2, abs=1e-9) and half.closing != "none"

@@ -137,13 +137,19 @@ def _loop_from(system: System, samples: Any, level: float | None) -> tuple[Cycle
 def _cycles_from(inputs: Inputs, laps: Sequence[Any], level: float | None) -> Cycles:
     """The distinct cycles that the user's laps lead to."""
     distinct: list[Cycle] = []
+    fates = []
     loops, levels = zip(*(_loop_from(inputs.system, each, level) for each in laps), strict=True)
     for number, cycle in enumerate(cycles_near(loops, levels, inputs.device), 1):
         if cycle is None:
             inputs.observer.note(f"guess {number} leads to no cycle")
-        elif not any(is_same(cycle, other, 1e-4) for other in distinct):
+            fates.append(f"Guess {number} leads to no cycle.")
+        elif any(is_same(cycle, other, 1e-4) for other in distinct):
+            fates.append(f"Guess {number} leads to a known cycle.")
+        else:
             distinct.append(cycle)
-    return labelled(distinct)
+    found = labelled(distinct)
+    found.remark = " ".join(fates)
+    return found
 
 
 @frugal
