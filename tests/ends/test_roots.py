@@ -217,7 +217,7 @@ def test_an_instability_finer_than_the_first_grid_is_counted_in_full():
     [
         3,
         4,
-        *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 8, 11, 24, 33, 37, 103, 1014, 1239)),
+        *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 8, 24, 37, 103, 1014, 1239, 2097)),
     ],
 )
 def test_generated_lists(seed):

@@ -50,7 +50,9 @@ def _is_on_plateau(
         smooth = 1 / (1 + field.coordinates.wavenumbers) ** 2
         floor, scales = _FLAT, extent * x.new_tensor(smooth)
     growth = two_sided_growth(field, x, f, _AROUND * scales, FIXED)
-    is_flat = ((growth <= floor * size) | (growth < _SUBNORMAL)).all(1)
+    is_level = (growth <= floor * size) | (growth < _SUBNORMAL)
+    # A plateau may end where another factor overflows, and f is then undefined in some directions.
+    is_flat = (is_level | growth.isnan()).all(1) & is_level.any(1)
     is_flat &= x.any(-1)  # zero has no size, and so no surroundings
     if is_flat.any():  # host read
         sizes = x.new_tensor(np.outer(_SIZES, smooth))
