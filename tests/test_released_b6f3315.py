@@ -15,6 +15,8 @@ from cases import ROOT, second_order
 
 import torchorb
 from torchorb import Member, Settings, Status
+from torchorb.io.run_folder import RunFolder
+from torchorb.io.search_journal import FolderJournal
 
 V3 = ROOT / "tests" / "fixtures" / "v3"
 FRONT = ["front.py", "--from", "0,0", "--to", "1,0", "--free", "c"]
@@ -250,6 +252,18 @@ def test_a_search_with_moving_ends_resumes(cli, name):
     assert (math.hypot(x, y), z) == pytest.approx((1, 1), abs=1e-5)
     rows = list(csv.DictReader(Path("run/members.csv").read_text().splitlines()))
     assert [int(row["member"]) for row in rows] == [0, 1, 2, 3, 12, 13] and found["members"] == 6
+
+
+@pytest.mark.slow
+def test_the_waiting_curves_of_a_search_between_walls_keep_their_values(cli):
+    """Their modes leave out a field that meets the conditions, which has changed since."""
+    system, waiting = torchorb.load_system(V3 / "inlet.py"), V3 / "stopped_search_walls"
+    run = RunFolder(Path(shutil.copytree(waiting, "copy")))
+    records = FolderJournal(run, torchorb.equilibria(system), system).records()
+    last = system.to_physical(next(each.curve for each in records if each.curve))[0, -1]
+    assert last[[0, 5, -1]].tolist() == pytest.approx([0.1, -0.0834794155, -0.8250291603], abs=1e-9)
+    found = resumed(cli, "stopped_search_walls", "search", V3 / "inlet.py", "--seeds", 1)
+    assert sorted(orbit["to"] for orbit in found["orbits"]) == ["E1", "E2"]
 
 
 def test_a_branch_resumes(cli):

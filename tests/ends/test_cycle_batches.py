@@ -59,6 +59,7 @@ def share_on_host(monkeypatch, system, **options):
     ] / simulation.operations.total()
 
 
+@pytest.mark.slow
 @needs_pretence
 def test_a_search_for_cycles_works_on_the_device(monkeypatch):
     options = {"starts": [[0, 0, 0]], "guesses": 8, "max_period": 4}

@@ -97,6 +97,7 @@ def test_components_of_unlike_size(unit):
     assert solve(system, uniform, pattern).converged
 
 
+@pytest.mark.slow
 def test_the_grid_follows_a_given_state():
     """A pulse 20 times narrower than any amplified wave, and its collapse."""
     system = PDE(lambda grid: -1 - grid.k**2, lambda u, grid: -minus_cube(u, grid), 120)

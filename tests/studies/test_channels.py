@@ -2,6 +2,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from cases import FORCED_CHANNEL, ROOT, solve
 from couette_steps import couette_steps
 
@@ -22,8 +23,9 @@ def test_a_stored_orbit_opens_and_exports(cli, jets, tmp_path):
     assert orbit.converged and orbit.unstable_dimensions == (1, 0)
     assert orbit.observables["energy"][0] == pytest.approx(1 / 8)
     assert cli("export", "channel.nc", "--at", "2", "--out", "fields").status == 0
-    field = jets.to_physical(read_state(jets, "fields/channel_s2_field.nc"))
-    assert field.numpy() == pytest.approx(orbit.at([2])[0], abs=1e-12)
+    field = read_state(jets, "fields/channel_s2_field.nc")  # on Channelflow's own grid
+    wanted = jets.space(field.resolution).adopt(jets.from_physical(torch.tensor(orbit.at([2])[0])))
+    assert field.modes.numpy() == pytest.approx(wanted.numpy(), abs=1e-12)
     assert cli("export", "channel.nc", "--at", "2", "--out", "fields").status == 2
 
 

@@ -347,7 +347,7 @@ def search(
         states = [state for state in nodes if isinstance(state, Equilibrium)]
         batch_size = batch_size or default_batch_size(system, device)
         context = Context(system, states, plan, settings, batch_size)
-        journal = FolderJournal(output.run, [*nodes], system.space()) if output.run else Journal()
+        journal = FolderJournal(output.run, [*nodes], system) if output.run else Journal()
         output.log(system, settings, crowded=True)
         with _executor(context, workers, scheduler, device, output.observer) as executor:
             network = Coordinator(context, wanted, executor, journal, output.observer).run()

@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ import torch
 
 from torchorb.ends.equilibrium import Equilibrium
 from torchorb.ends.invariant import InvariantSolution
+from torchorb.equations.base import System
+from torchorb.equations.walls.system import BoundedPDE
 from torchorb.errors import InputError
 from torchorb.io.atomic import write_atomically
 from torchorb.io.run_folder import RunFolder, read_json
@@ -55,6 +57,16 @@ def _curve_from(saved: Mapping[str, np.ndarray], index: int, space: Space) -> Cu
     return Curves(modes, resolution, grid, tensor("values"))
 
 
+def _on_present_lift(curve: Curves, system: System) -> Curves:
+    """For a journal that does not name its lift. Between walls, modes leave out a field that meets
+    the conditions, and that field has changed.
+    """
+    if not isinstance(system, BoundedPDE):
+        return curve
+    change = system.former_background(curve.resolution) - system.background(curve.resolution)
+    return replace(curve, modes=curve.modes + change)
+
+
 def _require_same_equilibria(path: Path, nodes: list[dict[str, Any]]) -> None:
     """Members are numbered by the list of equilibria, so a changed list would mix them up."""
     try:
@@ -89,9 +101,9 @@ def record_equilibria(
 
 class FolderJournal(Journal):
     def __init__(
-        self, run: RunFolder, equilibria: Sequence[Equilibrium | InvariantSolution], space: Space
+        self, run: RunFolder, equilibria: Sequence[Equilibrium | InvariantSolution], system: System
     ) -> None:
-        self._run, self._space = run, space
+        self._run, self._system = run, system
         self._files = sorted(run.path.glob("progress/[0-9]*.npz"))
         record_equilibria(run, equilibria, bool(self._files))
         self._next = int(self._files[-1].stem) + 1 if self._files else 0
@@ -104,7 +116,9 @@ class FolderJournal(Journal):
                     for index, row in enumerate(json.loads(str(saved["rows"]))):
                         record = MemberRecord(**row, history=saved[f"history{index}"])
                         if f"modes{index}" in saved:
-                            record.curve = _curve_from(saved, index, self._space)
+                            record.curve = _curve_from(saved, index, self._system.space())
+                        if record.curve and "lift" not in saved:
+                            record.curve = _on_present_lift(record.curve, self._system)
                         records.append(record)
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
                 raise InputError(
@@ -119,7 +133,7 @@ class FolderJournal(Journal):
         if orbit:
             self._run.save_orbit(records[0].name, orbit)
         rows = [{name: getattr(record, name) for name in COLUMNS} for record in records]
-        arrays = {"rows": np.array(json.dumps(rows))}
+        arrays = {"rows": np.array(json.dumps(rows)), "lift": np.array("least degree")}
         for index, record in enumerate(records):
             arrays[f"history{index}"] = record.history
             if record.curve is not None:

@@ -308,6 +308,12 @@ class BoundedPDE(FieldSystem):
             return super().background(resolution)
         return terms.space.flat(torch.stack(torch.broadcast_tensors(*series), -1 - self.dimensions))
 
+    def former_background(self, resolution: Resolution) -> Tensor:
+        """That which the modes in search journals up to format 3 leave out."""
+        terms = self._terms(resolution, band=0)
+        series = [terms.lift(each, is_smallest=True) for each in range(terms.space.components)]
+        return terms.space.flat(torch.stack(torch.broadcast_tensors(*series), -1 - self.dimensions))
+
     def rhs(self, states: Resolved, free: Free = FIXED) -> Tensor:
         terms = self._terms(states.resolution, states.modes.device, others=free)
         f = terms.f(terms.space.obeying(states.modes))

@@ -165,13 +165,14 @@ class WallTerms:
             series, constant(rows.T, self.device), last
         )
 
-    def _lift(self, component: int) -> Tensor:
+    def lift(self, component: int, is_smallest: bool = False) -> Tensor:
         """Each axis in turn mends its walls, which keeps the earlier ones if the corners agree."""
         space = self.space
         kind = torch.complex128 if space.is_channel else torch.float64
         series = torch.zeros(space.layout.shape[1:], dtype=kind, device=self.device)
         for axis in range(space.is_channel, len(self.points)):
-            lifts = polynomials.lifts(space.conditions[component][axis - space.is_channel])
+            conditions = space.conditions[component][axis - space.is_channel]
+            lifts = polynomials.lifts(conditions, is_smallest)
             lifts = np.pad(lifts, ((0, 0), (0, space.resolution[axis] - lifts.shape[1])))
             misses, last = self.misses(series, component, axis), axis - len(self.points)
             series = series + polynomials.along(misses, constant(lifts, self.device), last)
@@ -193,7 +194,7 @@ class WallTerms:
         ]
         if all(value == 0 for value in (*values, *self.formulas.means.values())):
             return None
-        return [self._lift(component) for component in range(self.space.components)]
+        return [self.lift(component) for component in range(self.space.components)]
 
     def _call(self, function: Callable[..., Any], modes: Tensor) -> tuple[Any, WallGrid, Tensor]:
         grid, parts = self._grid(), self.space.fields(modes).unbind(-1 - len(self.points))

@@ -11,9 +11,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-_LARGEST_LIFT = (
-    100  # times the smallest one; beyond it, as between nearly insulating walls, terms are added
-)
+# Times the smallest lift; beyond it, as between nearly insulating walls, terms are added.
+_LARGEST_LIFT = 100
 Condition = tuple[float, ...]
 """The weights of u and of its outward derivatives, on [-1, 1]."""
 Conditions = tuple[tuple[Condition, ...], tuple[Condition, ...]]
@@ -102,15 +101,18 @@ def condition_rows(conditions: Conditions, count: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def lifts(conditions: Conditions) -> np.ndarray:
+def lifts(conditions: Conditions, is_smallest: bool = False) -> np.ndarray:
     """For each condition, a short series that gives it the value one and the others zero.
 
     The degree is the least that serves. So where a uniform field meets the conditions, it is the
-    lift, and a temperature or a concentration does not change its sign inside.
+    lift, and a temperature or a concentration does not change its sign inside. With `is_smallest`
+    it is instead the series of least norm, which earlier releases used.
     """
     every = [weights for at_wall in conditions for weights in at_wall]
     count = len(every) + max(map(len, every)) - 1
     rows = condition_rows(conditions, count)
+    if is_smallest:
+        return np.linalg.pinv(rows).T
     unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     least = [np.linalg.svd(unit_rows[:, :n])[1][-1] for n in range(len(every), count + 1)]
     terms = len(every) + int(np.argmax(np.array(least) >= least[-1] / _LARGEST_LIFT))
