@@ -1,4 +1,4 @@
-"""Whole commands from a cold start, against `import torch` and against the first release."""
+"""Whole commands from a cold start, against `import torch`."""
 
 import os
 import subprocess
@@ -6,14 +6,12 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from against_rivals import Row
 from instruments import median_seconds
-from releases import ROOT, checkout
+from releases import ROOT
 
-RELEASE = "005ea5e"
 COMMANDS = {
     "the Nagumo example": "connect scripts/examples/nagumo.py --from 0,0 --to 1,0 --free c",
     "`connect ks --from E1 --to E3`": "connect ks --from E1 --to E3",
@@ -21,15 +19,13 @@ COMMANDS = {
 }
 
 
-def _python(
-    *arguments: str, tree: Path = ROOT, environment: Mapping[str, str] = os.environ
-) -> Callable[[], Any]:
-    """A new process, which finds torchorb in `tree`."""
+def _python(*arguments: str, environment: Mapping[str, str] = os.environ) -> Callable[[], Any]:
+    """A new process, which finds torchorb in this clone."""
 
     def call() -> None:
         with tempfile.TemporaryDirectory() as out:
             command = [sys.executable, *(each.format(out=out) for each in arguments)]
-            options: Any = {"cwd": tree, "env": environment, "capture_output": True}
+            options: Any = {"cwd": ROOT, "env": environment, "capture_output": True}
             subprocess.run(command, check=True, **options)
 
     return call
@@ -44,18 +40,14 @@ def commands(device: str, repeats: int) -> Iterator[Row]:
     _python("-m", "compileall", "-q", "torchorb")()
     (seconds,) = median_seconds(_python("-m", "torchorb", "--help"), repeats=repeats)
     yield "`torchorb --help`", f"{seconds:.2f} s"
-    with checkout(RELEASE) as release:
-        for label, command in COMMANDS.items():
-            trees = [ROOT, *([release] if release else [])]
-            calls = [_torchorb(command, device, tree=tree) for tree in trees]
-            bare, own, *old = median_seconds(
-                _python("-c", "import torch"),
-                *calls,
-                repeats=min(repeats, 2) if "search" in command else repeats,
-                warm_up=False,
-            )
-            before = f"; release {RELEASE} {old[0]:.1f} s" if old else ""
-            yield label, f"{own:.1f} s, {own / bare:.2f}× `import torch`{before}"
+    for label, command in COMMANDS.items():
+        bare, own = median_seconds(
+            _python("-c", "import torch"),
+            _torchorb(command, device),
+            repeats=min(repeats, 2) if "search" in command else repeats,
+            warm_up=False,
+        )
+        yield label, f"{own:.1f} s, {own / bare:.2f}× `import torch`"
 
 
 @contextmanager
