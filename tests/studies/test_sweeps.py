@@ -166,11 +166,11 @@ def test_a_resumed_sweep_starts_from_its_finished_members(tmp_path):
 @pytest.mark.slow
 def test_members_between_near_neighbours_need_no_step_and_are_as_right(ks, E):
     lengths = np.linspace(22, 21.7, 32).tolist()
-    orbits = torchorb.connect(ks, [Member(E[2], E[3], parameters={"L": L}) for L in lengths])
+    orbits = torchorb.connect(ks, [Member(E[1], E[3], parameters={"L": L}) for L in lengths])
     assert all(orbit.converged for orbit in orbits)
     spared = [orbit for orbit in orbits if len(orbit.history) == 1]
     assert len(spared) >= 12
-    member = Member(E[2], E[3], parameters=spared[5].parameters)
+    member = Member(E[1], E[3], parameters=spared[5].parameters)
     (alone,) = torchorb.connect(ks, member, Settings(tol=1e-8))
     assert spared[5].arc_length == pytest.approx(alone.arc_length, abs=1e-5)
     assert torchorb.verify(spared[5]).converged

@@ -62,8 +62,9 @@ def as_neighbour(outcome: Outcome) -> Attempt:
     """
     attempt, witness = outcome.attempt, outcome.witness
     is_rational = witness and all(type(c.mesh) is RationalMesh for c in (attempt.curve, witness))
-    is_isolated = outcome.family_dimension <= 0 and not attempt.curve.values.numel()
-    return attempt.but(finer=witness if is_rational and is_isolated else None)
+    lends = is_rational and not attempt.curve.values.numel()
+    # A family that needs less symmetry than the solve keeps does no harm.
+    return attempt.but(finer=witness if lends and attempt.route.spare_dimensions() <= 0 else None)
 
 
 def _borrowed(
