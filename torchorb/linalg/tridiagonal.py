@@ -95,7 +95,7 @@ class BlockTridiagonal:
         for level in self._levels:
             level.reduce()
         self._top.copy_(
-            torch.bmm(self._top.reshape(len(right), 1, -1), self._inverse).view_as(self._top)
+            torch.bmm(self._top.reshape(right.shape[0], 1, -1), self._inverse).view_as(self._top)
         )
         for level in reversed(self._levels):
             level.substitute()

@@ -48,7 +48,7 @@ class TimeMatrix:
         return halves
 
     def __call__(self, x: Tensor) -> Tensor:
-        rows = len(self.matrix)
+        rows = self.matrix.shape[0]
         batch, _, size = x.shape
         if 2 * rows * x.numel() < _SPLIT_FLOPS:
             return _product(self.matrix.expand(batch, -1, -1), x)

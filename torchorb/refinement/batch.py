@@ -30,7 +30,8 @@ from torchorb.spaces.base import Resolution
 from torchorb.symmetry.operations import Generators
 
 _POINT = 1e-9  # of its states: a curve of no larger extent is one state, up to rounding
-_COMMON = ("settings", "boundary", "device", "shared", "field")  # the same for all members
+# The same for all members.
+_COMMON = ("settings", "boundary", "device", "shared", "field", "free_bytes")
 
 
 class Boundary(ABC):
@@ -190,11 +191,15 @@ class Batch:
         vars(other).update({name: vars(self)[name] for name in _COMMON if name in vars(self)})
         return other
 
+    @cached_property
+    def free_bytes(self) -> int:
+        return available_bytes(self.device)
+
     def fits(self, resolution: Resolution, mesh: Mesh, growth: int = 1) -> bool:
         """Whether memory holds one member on such grids; a batch that it does not hold is split."""
         system, is_elements = self.estimate.system, isinstance(mesh, ElementMesh)
         needs = footprint(system, resolution, mesh.sections, is_elements, self.symmetries)
-        return growth * sum(needs) <= available_bytes(self.device)
+        return growth * sum(needs) <= self.free_bytes
 
     def sweep(self) -> Sweep:
         """The fixed parameters in which members differ from that."""

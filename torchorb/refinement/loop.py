@@ -158,7 +158,10 @@ class Refiner:
             return batch, None, lost
         batch = batch.select(np.flatnonzero(~is_lost))
         problem = batch.boundary.problem(batch)
-        room = members_that_fit(batch, problem.scheme.coupled) if len(batch) > 1 else 1
+        room, coupled = len(batch), problem.scheme.coupled
+        # Other batches have been cut to fit already.
+        if room > 1 and (batch.first.phase is Phase.SCREEN or coupled > batch.shared.coarse_size()):
+            room = members_that_fit(batch, coupled)
         result = run(
             problem,
             phases.method_for(batch, problem),

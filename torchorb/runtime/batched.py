@@ -30,10 +30,10 @@ class Batched:
         merged: dict[str, Any] = {}
         for name in _names(cls):
             first, *others = map(attrgetter(name), records)
-            if isinstance(first, Batched):
-                first = first.combine(function, first, *others)
-            elif isinstance(first, Tensor | np.ndarray):
+            if isinstance(first, Tensor | np.ndarray):
                 first = function(first, *others)
+            elif isinstance(first, Batched):
+                first = first.combine(function, first, *others)
             merged[name] = first
         return cls(**merged)
 
@@ -44,7 +44,8 @@ class Batched:
         return records[0].combine(lambda *parts: torch.cat(parts), *records)
 
     def __len__(self) -> int:
-        return len(getattr(self, _names(type(self))[0]))
+        first = getattr(self, _names(type(self))[0])
+        return first.shape[0] if type(first) is Tensor else len(first)
 
     def select(self, members: slice | Sequence[int] | Tensor) -> Self:
         return self.combine(lambda part: part[members], self)

@@ -59,9 +59,8 @@ def call(function: Callable[..., Any], /, *arguments: Any, **parameters: Any) ->
     """Call a user's function on its first argument's device, with trainable weights held fixed."""
     inputs = [part for each in arguments for part in (each if type(each) is tuple else (each,))]
     device = getattr(inputs[0], "device", CPU) if inputs else CPU
-    is_recorded = any(
-        getattr(each, "requires_grad", False) for each in (*inputs, *parameters.values())
-    )
+    given = *inputs, *parameters.values()
+    is_recorded = True in [getattr(each, "requires_grad", False) for each in given]
     try:
         with double_by_default, recorded():
             result = _on_device(function, device, arguments, parameters)

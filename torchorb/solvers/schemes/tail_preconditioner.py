@@ -87,7 +87,7 @@ def with_tails(
     lower = torch.linalg.cholesky_ex(normal).L
 
     def apply(r: Tensor) -> Tensor:
-        right = (vectors * tails(r)[..., None, :]).sum(-1).view(len(r), 2, -1, 1)
+        right = (vectors * tails(r)[..., None, :]).sum(-1).view(r.shape[0], 2, -1, 1)
         half = torch.linalg.solve_triangular(lower, right, upper=False)
         amounts = torch.linalg.solve_triangular(lower.mT, half, upper=True)
         z = inverse(r)

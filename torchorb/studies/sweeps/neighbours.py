@@ -82,7 +82,7 @@ def _borrowed(
     if first.route.is_truncated:  # their tails differ in duration, and match only node by node
         rows = [row for row in rows if attempt_of(row).curve.shape == first.curve.shape]
     nodes, coarser, degree = [attempt_of(row) for row in rows], None, HIGHEST_DEGREE
-    if all(each.finer for each in nodes):
+    if all(each.finer is not None for each in nodes):
         nodes = [each.but(curve=each.finer) for each in nodes]
         coarser, degree = first.curve, HIGHEST_OF_WITNESSES
     count = nodes_needed(points.shape[1], degree)
