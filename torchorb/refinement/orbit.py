@@ -144,10 +144,8 @@ class Orbit:
         self.walls = self.walls or (False,) * len(self.domain)
 
     def __repr__(self) -> str:
-        free = self.settings.get("free")
-        shown = [self.settings.get("varied"), *(free if isinstance(free, list | tuple) else ())]
         parts = [str(self.status)]
-        parts += [f"{key}={value:.10g}" for key, value in self.parameters.items() if key in shown]
+        parts += [f"{name}={self.parameters[name]:.10g}" for name in free_parameters(self)]
         parts.append(f"error {self.error:.1e}" if self.converged else f"defect {self.defect:.1e}")
         return f"<Orbit of {self.system}, {self.origin} → {self.destination}: {', '.join(parts)}>"
 
@@ -213,6 +211,13 @@ def stored_rows(mesh: Mesh) -> list[int]:
     """The node that each row of `Orbit.u` holds."""
     nodes = list(range(mesh.sections + 2))
     return [0, *nodes, nodes[-1]] if isinstance(mesh, ElementMesh) else nodes
+
+
+def free_parameters(orbit: Orbit) -> tuple[str, ...]:
+    """Those that were solved for. The orbit may lie at slightly other values, as `error` says."""
+    names = orbit.settings.get("free")
+    names = [orbit.settings.get("varied"), *(names if isinstance(names, list | tuple) else ())]
+    return tuple(name for name in orbit.parameters if name in names)
 
 
 def curve_of(orbit: Orbit, system: System, free: tuple[str, ...] = ()) -> Curves:

@@ -194,14 +194,12 @@ def _begin_rounds(refiner: Refiner, trials: Sequence[_Trials], rounds: Sequence[
     Trajectories between moving ends come ranked by how near they pass, and are dear to screen.
     """
     settings, attempts = refiner.settings, list[Attempt]()
-    for each, guesses in zip(
-        trials, _guesses(trials, rounds, find_device(settings.device)), strict=True
-    ):
+    found = _guesses(trials, rounds, find_device(settings.device))
+    for each, (source, _, _), guesses in zip(trials, rounds, found, strict=True):
+        each.width = max(each.width, getattr(source, "width", 0.0))
         each.queue = each.attempts(guesses, settings)
         if not each.case.route.is_truncated:
             attempts += each.queue
-    for each, (source, _, _) in zip(trials, rounds, strict=True):
-        each.width = max(each.width, getattr(source, "width", 0.0))
     by_name, screened = {t.case.request.name: t for t in trials}, list(refiner.screen(attempts))
     names = [each.attempt.tag.name for each in screened]
     cases = [by_name[name].case for name in names]

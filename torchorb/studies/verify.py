@@ -15,7 +15,7 @@ from torchorb.refinement.batching import batch_of
 from torchorb.refinement.boundaries.truncated import cuts_of
 from torchorb.refinement.estimates.audit import audit
 from torchorb.refinement.loop import Refiner
-from torchorb.refinement.orbit import Orbit, Status, curve_of
+from torchorb.refinement.orbit import Orbit, Status, curve_of, free_parameters
 from torchorb.refinement.settings import Settings
 from torchorb.refinement.stored import on_level_of_orbit, stored_attempt
 from torchorb.solvers.estimate import ErrorEstimate
@@ -108,13 +108,6 @@ def _beyond_tolerance(
     return NOT_AN_ORBIT, f"The defect exceeds {tol:g}."
 
 
-def _free_parameters(orbit: Orbit) -> tuple[str, ...]:
-    """Those that were solved for. The orbit may lie at slightly other values, as `error` says."""
-    names = orbit.settings.get("free")
-    names = [orbit.settings.get("varied"), *(names if isinstance(names, list | tuple) else ())]
-    return tuple(name for name in orbit.parameters if name in names)
-
-
 def _after_drift(
     estimate: ErrorEstimate,
     is_truncated: bool,
@@ -150,7 +143,7 @@ def verify(
     system: System, orbit: Orbit, tol: float = 1e-6, accuracy: float | None = None
 ) -> Verification:
     """Check the defect on a finer grid, find the true orbit nearby, and integrate in time."""
-    settings = Settings(tol=tol, accuracy=accuracy, free=_free_parameters(orbit), device="cpu")
+    settings = Settings(tol=tol, accuracy=accuracy, free=free_parameters(orbit), device="cpu")
     if not np.isfinite(orbit.u).all():
         unknown = (np.nan, np.nan, np.nan, np.nan, np.nan)
         if orbit.status == Status.NO_END:

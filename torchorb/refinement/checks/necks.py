@@ -17,6 +17,7 @@ from torch.nn.functional import normalize
 
 from torchorb.linalg.cg import dot
 from torchorb.meshes.curves import Curves
+from torchorb.refinement.checks.passages import dip_depths
 from torchorb.refinement.estimates import soft_directions
 from torchorb.refinement.phases import has_exact_steps
 from torchorb.runtime.batched import by_groups
@@ -45,9 +46,8 @@ def deepest_dip(curve: Curves, planes: Sequence[int]) -> Dip | None:
     """
     if not planes:
         return None
-    sizes = curve.modes[0, :, list(planes)].abs()
-    flanks = sizes.cummax(0).values.minimum(sizes.flip(0).cummax(0).values.flip(0))
-    depths = (sizes / flanks).where(flanks > _VANISHING * sizes.amax(0), 1)
+    sizes = curve.modes[0, :, list(planes)].abs().numpy().T
+    depths = dip_depths(sizes, _VANISHING * sizes.max(1)).T
     node, index = divmod(int(depths.argmin()), len(planes))
     dip = Dip(planes[index], float(curve.mesh.times()[0, node]), float(depths[node, index]))
     return dip if dip.depth < _DEEP else None

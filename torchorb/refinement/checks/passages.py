@@ -29,7 +29,7 @@ _CG_ITERATIONS = 300  # a stiffness that takes more is not measured, and counts 
 _CORE = 2  # widths from s = 0 that hold all of a truncated orbit but its tails
 
 
-def _depth(values: np.ndarray, least_peaks: np.ndarray) -> np.ndarray:
+def dip_depths(values: np.ndarray, least_peaks: np.ndarray) -> np.ndarray:
     """Each of (batch, count) values over the lower of the peaks on its two sides; 1 in tails."""
     before, after = np.maximum.accumulate(values, 1), np.maximum.accumulate(values[:, ::-1], 1)
     peaks = np.minimum(before, after[:, ::-1])
@@ -53,7 +53,7 @@ def _speed_depths(batch: Batch) -> np.ndarray:
     away = torch.minimum(*((trace.x - trace.x[:, end, None]).norm(dim=-1) for end in (0, -1)))
     far_speed = speed.where(away >= 0.1 * away.amax(1, keepdim=True), 0).amax(1)
     least_peaks = torch.minimum(0.01 * speed.amax(1), 0.5 * far_speed)
-    depths = _depth(speed.cpu().numpy(), least_peaks.cpu().numpy())
+    depths = dip_depths(speed.cpu().numpy(), least_peaks.cpu().numpy())
     return np.where(speed.isfinite().all(1, keepdim=True).cpu().numpy(), depths, 1.0)
 
 
@@ -86,7 +86,7 @@ def doubtful_passages(batch: Batch, residuals: np.ndarray) -> dict[int, list[Pas
         slowest = trace.x[rows, index][:, None] * units
         roots, is_root = roots_near(estimate.field, slowest, 15, free=selected(estimate.free, rows))
         distances = (trace.x[rows] - roots / units).norm(dim=-1).cpu().numpy()
-        nearness = _depth(distances, 0.01 * distances.max(1))
+        nearness = dip_depths(distances, 0.01 * distances.max(1))
         closeness = np.where(is_inside[is_doubtful], nearness, 1.0).min(1)
         is_passed = is_root.cpu().numpy() & (closeness < _SHALLOWEST)
         for i in np.flatnonzero(is_passed | (not is_truncated)):
